@@ -5,7 +5,7 @@ Both are a stored format: see docs/events.md before changing either.
 """
 
 from collections.abc import Mapping, Sequence
-from dataclasses import asdict, dataclass, field, fields
+from dataclasses import dataclass, field, fields
 from enum import StrEnum, auto
 from typing import Any, ClassVar, NamedTuple, Self
 
@@ -18,9 +18,15 @@ _RARE = {"is_rare": True}
 """Marks a field that is left out of an event's data while it is empty."""
 
 
-def _as_stored(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+def _as_stored(value: Any) -> Any:
     """JSON has no tuple, and a state must be the same when it is read back from the log."""
-    return {name: list(value) if isinstance(value, tuple) else value for name, value in pairs}
+    if value is None or isinstance(value, str | int | float):
+        return value
+    if isinstance(value, list | tuple):
+        return list(map(_as_stored, value))
+    if isinstance(value, Mapping):
+        return {name: _as_stored(each) for name, each in value.items()}
+    return {each.name: _as_stored(getattr(value, each.name)) for each in fields(value)}
 
 
 @dataclass(frozen=True)
@@ -36,7 +42,7 @@ class Fact:
         _FACTS[cls.__name__] = cls
 
     def to_data(self) -> dict[str, Any]:
-        data = {"schema_version": self.SCHEMA_VERSION, **asdict(self, dict_factory=_as_stored)}
+        data = {"schema_version": self.SCHEMA_VERSION, **_as_stored(self)}
         for each in fields(self):
             if each.metadata and not data[each.name]:
                 del data[each.name]

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from datetime import datetime
 from functools import reduce
 from pathlib import Path
-from typing import Any, Self, TypeVar
+from typing import Any, Self, TypeVar, cast
 
 from skardi.domain import crews
 from skardi.domain.actors import SYSTEM_ACTOR
@@ -20,7 +20,7 @@ from skardi.domain.timestamps import rfc3339
 from skardi.domain.watermarks import Watermark, moved
 from skardi.ledger import chain, formats, progress
 from skardi.ledger.locations import canonical, store_at
-from skardi.ledger.store import Store, decode
+from skardi.ledger.store import Store, decode, events_of
 from skardi.projections import job_runs, open_runs, undos, watermarks
 from skardi.projections.open_runs import OpenRun
 from skardi.projections.protocol import Transaction
@@ -101,7 +101,7 @@ class Ledger:
             self.store.insert(tx, [head])
         assert state is not None
         for projection in PROJECTIONS:
-            projection.apply(tx, state)
+            projection.apply(tx, addition.state, state)
         if isinstance(state, Run) and state.status is not Status.RUNNING:
             progress.forget(tx, state.id)
         return state
@@ -143,9 +143,22 @@ class Ledger:
 
         return self.update(lambda: self.run(run_id), additions, actor)
 
-    def record_for(self, attempt: Attempt, decide: Callable[[Run], Sequence[Fact]]) -> Run:
-        """The same, unless the run has passed to another owner or a later attempt."""
-        return self.record(attempt.run_id, lambda run: decide(run) if attempt.owns(run) else ())
+    def record_for(
+        self, attempt: Attempt, decide: Callable[[Run], Sequence[Fact]], known: Run | None = None
+    ) -> Run:
+        """The same, unless the run has passed to another owner or a later attempt.
+
+        `known` is the run as it was last seen. If it still is so, it need not be loaded.
+        """
+
+        def if_owned(run: Run) -> Sequence[Fact]:
+            return decide(run) if attempt.owns(run) else ()
+
+        with suppress(LostRace):
+            if known and (facts := if_owned(known)):
+                [run] = self.append([Addition.to(known, *facts)], SYSTEM_ACTOR)
+                return cast(Run, run)
+        return self.record(attempt.run_id, if_owned)
 
     def history(self, stream: str) -> list[Event]:
         return self.store.stream(stream)
@@ -259,11 +272,7 @@ class Ledger:
 
 
 def _crew(tx: Transaction, crew_id: str) -> Crew:
-    tx.execute(
-        "SELECT state FROM stored_events WHERE originator_id = ? ORDER BY originator_version",
-        [crews.PREFIX + crew_id],
-    )
-    crew = reduce(advance, (decode(state) for (state,) in tx.fetchall()), None)
+    crew = reduce(advance, events_of(tx, crews.PREFIX + crew_id), None)
     assert isinstance(crew, Crew)
     return crew
 

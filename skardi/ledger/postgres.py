@@ -17,7 +17,7 @@ from skardi.domain.errors import ErrorType, SkardiError
 from skardi.domain.events import Event
 from skardi.domain.urls import split_credentials
 from skardi.ledger import formats
-from skardi.ledger.store import PATIENCE_SECONDS, decode, encode, migrations_for, unusable
+from skardi.ledger.store import PATIENCE_SECONDS, encode, events_of, migrations_for, unusable
 from skardi.projections.protocol import Projection, Transaction, storable
 from skardi.system.stop import Stop
 
@@ -193,13 +193,7 @@ class PostgresStore:
 
     def stream(self, stream: str) -> list[Event]:
         with self._cursor() as cursor:
-            cursor.execute(
-                "SELECT state FROM stored_events WHERE originator_id = ? "
-                "ORDER BY originator_version",
-                [stream],
-            )
-            found = cursor.fetchall()
-        return [decode(state) for (state,) in found]
+            return events_of(cursor, stream)
 
     def scan(self, tx: Transaction, sql: str) -> Iterator[Sequence[Any]]:
         tx.execute(f"CLOSE ALL; DECLARE scan NO SCROLL CURSOR FOR {sql}")

@@ -2,7 +2,6 @@
 
 import os
 import sqlite3
-import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, ExitStack, closing, contextmanager
 from datetime import UTC, datetime
@@ -27,11 +26,13 @@ from skardi.ledger import formats
 from skardi.ledger.store import PATIENCE_SECONDS, decode, encode, migrations_for, unusable
 from skardi.projections.protocol import Projection, Transaction
 from skardi.system.disk import sync
-from skardi.system.locks import file_lock
+from skardi.system.locks import file_lock, tries
 from skardi.system.stop import Stop
 
 
 class _Pool(SQLiteConnectionPool):
+    BUSY_SECONDS = PATIENCE_SECONDS
+
     def _create_connection(self) -> SQLiteConnection:
         # The library's own connections leave `synchronous` to chance, cache one statement, and
         # switch any file to WAL before we know that it is a ledger.
@@ -44,11 +45,21 @@ class _Pool(SQLiteConnectionPool):
         )
         try:
             connection.execute("PRAGMA synchronous = FULL")
+            connection.execute(f"PRAGMA busy_timeout = {self.BUSY_SECONDS * 1000}")
         except sqlite3.Error:
             connection.close()
             raise
         connection.row_factory = sqlite3.Row
         return SQLiteConnection(connection, max_age=None)
+
+
+class _Writer(_Pool):
+    """One connection. In the readers' pool, a writer that waits would hold them all up."""
+
+    BUSY_SECONDS = 0  # SQLite would sleep far longer than the other's write takes.
+
+    def __init__(self, uri: str) -> None:
+        super().__init__(db_name=uri, pool_size=1, max_overflow=0, pool_timeout=PATIENCE_SECONDS)
 
 
 class _Recorder(SQLiteApplicationRecorder):
@@ -75,6 +86,7 @@ class SqliteStore:
             uri = self._reader_uri() if read_only else self._writer_uri()
         self._datastore = SQLiteDatastore(uri, originator_id_type="text")
         self._datastore.pool = _Pool(db_name=uri, max_overflow=64, pool_timeout=PATIENCE_SECONDS)
+        self._writer = _Writer(uri)
         self._recorder = _Recorder(self._datastore)
         try:
             formats.check(self, may_upgrade=not read_only)
@@ -97,24 +109,15 @@ class SqliteStore:
         return f"{self.path.as_uri()}?mode=ro{'&immutable=1' if sealed else ''}"
 
     def _use_wal(self) -> None:
-        deadline = time.monotonic() + PATIENCE_SECONDS
-        with self._errors(), self._datastore.get_connection(commit=True) as connection:
-            while True:
-                try:
-                    with connection.cursor() as cursor:
-                        cursor.execute("PRAGMA journal_mode = WAL")
-                    return
-                except sqlite3.OperationalError as error:
-                    # This pragma does not wait for a second server that is starting too.
-                    if error.sqlite_errorcode != sqlite3.SQLITE_BUSY or time.monotonic() > deadline:
-                        raise
-                    time.sleep(0.01)
+        with self._cursor(self._writer) as cursor:
+            _when_free(cursor, "PRAGMA journal_mode = WAL")
 
     def reading(self) -> AbstractContextManager[Transaction]:
-        return self._transaction(writes=False)
+        return self._transaction(self._datastore.pool, "BEGIN")
 
     def writing(self, *, is_long: bool = False) -> AbstractContextManager[Transaction]:
-        return self._transaction(writes=True)
+        # The library's deferred transactions fail at once if another process wrote first.
+        return self._transaction(self._writer, "BEGIN IMMEDIATE")
 
     def note(self, sql: str, parameters: Sequence[Any], *, is_news: bool = False) -> None:
         with self.writing() as tx:
@@ -137,19 +140,24 @@ class SqliteStore:
             changed()
 
     @contextmanager
-    def _transaction(self, *, writes: bool) -> Iterator[Transaction]:
-        with (
-            self._errors(),
-            self._datastore.get_connection(commit=writes) as connection,
-            closing(connection.cursor().sqlite_cursor) as cursor,
-        ):
-            # The library's deferred transactions fail at once if another process wrote first.
-            cursor.execute("BEGIN IMMEDIATE" if writes else "BEGIN")
+    def _transaction(self, pool: SQLiteConnectionPool, begin: str) -> Iterator[Transaction]:
+        with self._cursor(pool) as cursor:
+            _when_free(cursor, begin)
             try:
                 yield cursor
-                connection.commit()
+                cursor.connection.commit()
             finally:
-                connection.rollback()
+                cursor.connection.rollback()
+
+    @contextmanager
+    def _cursor(self, pool: SQLiteConnectionPool) -> Iterator[sqlite3.Cursor]:
+        with self._errors():
+            connection = pool.get_connection()
+            try:
+                with closing(connection.cursor().sqlite_cursor) as cursor:
+                    yield cursor
+            finally:
+                pool.put_connection(connection)
 
     @contextmanager
     def _errors(self) -> Iterator[None]:
@@ -216,4 +224,15 @@ class SqliteStore:
         return str(copy)
 
     def close(self) -> None:
+        self._writer.close()
         self._datastore.close()
+
+
+def _when_free(cursor: sqlite3.Cursor, sql: str) -> None:
+    for waited in tries():
+        try:
+            cursor.execute(sql)
+            return
+        except sqlite3.OperationalError as error:
+            if not error.sqlite_errorname.startswith("SQLITE_BUSY") or waited > PATIENCE_SECONDS:
+                raise

@@ -94,6 +94,14 @@ def decode(state: Any) -> Event:
         raise malformed() from None
 
 
+def events_of(tx: Transaction, stream: str) -> list[Event]:
+    tx.execute(
+        "SELECT state FROM stored_events WHERE originator_id = ? ORDER BY originator_version",
+        [stream],
+    )
+    return [decode(state) for (state,) in tx.fetchall()]
+
+
 def malformed() -> SkardiError:
     message = "the ledger holds something that is no event; `skardi audit verify` says where"
     return SkardiError(ErrorType.LEDGER_ERROR, message)

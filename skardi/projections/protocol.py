@@ -49,9 +49,12 @@ class Projection:
             return ()
         return self.rows(state)
 
-    def apply(self, tx: Transaction, state: State) -> None:
-        for row in self.rows_of(state):
-            tx.execute(self.upsert, row)
+    def apply(self, tx: Transaction, before: State | None, state: State) -> None:
+        rows = self.rows_of(state)
+        kept = set(self.rows_of(before)) if rows and before and before.version else ()
+        for row in rows:
+            if row not in kept:
+                tx.execute(self.upsert, row)
         if self.drops_settled and state.is_settled and type(state) is self.subject:
             tx.execute(f"DELETE FROM {self.table} WHERE {self.key} = ?", [state.id])
 

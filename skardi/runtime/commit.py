@@ -4,12 +4,13 @@ import logging
 from collections.abc import Callable
 from contextlib import closing, suppress
 from dataclasses import dataclass, replace
+from functools import partial
 
 from skardi.domain import decisions
 from skardi.domain.decisions import Landed, NotLanded, Unknown, Verdict
 from skardi.domain.errors import ErrorType, SkardiError, as_skardi_error
 from skardi.domain.events import CommitStarted, Proof
-from skardi.domain.run import Attempt, Phase
+from skardi.domain.run import Attempt, Phase, Run
 from skardi.ledger.ledger import Ledger
 from skardi.sinks.protocol import CommitRefused, Sink, Staged
 from skardi.system import faults
@@ -37,10 +38,11 @@ def commit(
     stage: Callable[[], Staged],
     stop: Stop,
     last_look: Callable[[CommitStarted], CommitStarted] = lambda started: started,
+    run: Run | None = None,
 ) -> Ending:
     """Never raises. Whatever it leaves open, `recovery.settle` closes.
 
-    `last_look` can refuse the rows, or add to what is recorded of them.
+    `last_look` can refuse the rows, or add to what is recorded of them. `run` saves loading it.
     """
     ending = Ending(_STOPPED)
     try:
@@ -50,7 +52,7 @@ def commit(
                 started = last_look(replace(staged.prepare(), lock=lock))
                 faults.reach("prepared")
                 ending = Ending(_STOPPED, NotLanded(Proof.WRITER))
-                run = ledger.record_for(attempt, lambda run: decisions.proceed(run, started))
+                run = ledger.record_for(attempt, partial(decisions.proceed, fact=started), run)
                 if run.phase is not Phase.COMMITTING or not attempt.owns(run):
                     return ending
                 faults.reach("commit-started")
@@ -58,7 +60,9 @@ def commit(
                 verdict, cause = _land(staged, sink, run.id, started)
                 ending = Ending(cause, verdict)
                 faults.reach("committed")
-                run = ledger.record_for(attempt, lambda r: decisions.conclude(r, verdict, cause))
+                run = ledger.record_for(
+                    attempt, lambda r: decisions.conclude(r, verdict, cause), run
+                )
                 if isinstance(verdict, Landed) and run.committed is None:
                     log.error(
                         f"run {run.id} has landed after all, though it was resolved otherwise"

@@ -2,11 +2,14 @@
 
 import fcntl
 import os
+import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
 from skardi.system.stop import Stop
+
+_LEAST_PAUSE_SECONDS, _LONGEST_PAUSE_SECONDS = 0.0002, 0.02
 
 
 def lock_beside(path: Path) -> Path:
@@ -27,13 +30,21 @@ def file_lock(path: Path, stop: Stop, *, shared: bool = False) -> Iterator[str]:
     """
     handle = os.open(path, os.O_RDONLY | os.O_CREAT, 0o666)
     try:
-        pause = 0.0005
-        while not _try_lock(handle, shared):
-            stop.sleep(pause)
-            pause = min(pause * 2, 0.02)
+        for _ in tries():
+            if _try_lock(handle, shared):
+                break
+            stop.check()
         yield str(os.fstat(handle).st_mtime_ns)
     finally:
         os.close(handle)
+
+
+def tries() -> Iterator[float]:
+    """The seconds waited so far, for each try at a lock. Most are held for a millisecond or two."""
+    began = time.monotonic()
+    while True:
+        yield (waited := time.monotonic() - began)
+        time.sleep(min(max(waited / 16, _LEAST_PAUSE_SECONDS), _LONGEST_PAUSE_SECONDS))
 
 
 def is_held(path: Path) -> bool:

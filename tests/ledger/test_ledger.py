@@ -2,16 +2,19 @@
 
 import uuid
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 
 import pytest
 
 from skardi.domain import decisions
 from skardi.domain.errors import ErrorType, SkardiError
-from skardi.domain.events import Committed, Started, Submitted
+from skardi.domain.events import CommitStarted, Committed, Started, Submitted
+from skardi.domain.run import Attempt
 from skardi.domain.specs import Destination
 from skardi.ledger.ledger import Addition, Ledger, LostRace
 from tests.kit import audit
 from tests.kit.project import sqlite
+from tests.kit.waiting import until
 
 
 @pytest.fixture(params=["sqlite", "postgres"])
@@ -167,3 +170,28 @@ def test_a_file_that_is_no_ledger_is_refused_untouched(tmp_path, is_sqlite):
         Ledger.open(path)
 
     assert (path.read_bytes(), list(tmp_path.iterdir())) == (before, [path])
+
+
+def test_what_was_last_seen_of_a_run_cannot_hide_a_cancel(ledger):
+    run = submit(ledger)
+    seen = ledger.record(run.id, lambda _: [Started(1)])
+    ledger.record(run.id, decisions.cancel)
+
+    proceed = partial(decisions.proceed, fact=CommitStarted(1))
+    run = ledger.record_for(Attempt(run.id, "owner", 1), proceed, seen)
+
+    assert (run.cancel_requested, run.commit_started) == (True, None)
+
+
+def test_writers_that_wait_for_another_process_hold_up_no_reader(tmp_path):
+    path = tmp_path / "jobs.db"
+    with Ledger.open(path) as ledger, Ledger.open(path) as other, ThreadPoolExecutor(4) as threads:
+        run = submit(ledger)
+        with other.store.writing():
+            writes = [threads.submit(submit, ledger) for _ in range(3)]
+            until(lambda: all(write.running() for write in writes))
+            reads = threads.submit(lambda: [ledger.run(run.id).id for _ in range(500)])
+
+            assert set(reads.result(10)) == {run.id}
+            assert not any(write.done() for write in writes)
+        assert len({write.result().id for write in writes}) == 3
