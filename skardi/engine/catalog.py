@@ -2,9 +2,7 @@
 
 import logging
 import threading
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
-from contextvars import ContextVar
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 from skardi.domain.errors import ErrorType, SkardiError, did_you_mean, nearest
@@ -12,6 +10,7 @@ from skardi.domain.specs import ContextSpec, SourceSpec, TableName
 from skardi.engine.cache import Cache
 from skardi.sources.protocol import Database, NoSuchTable, Source, Table
 from skardi.sources.registry import open_source
+from skardi.system.looks import look
 
 log = logging.getLogger(__name__)
 
@@ -25,20 +24,6 @@ class Found:
     source: Source
     name: TableName | None
     table: Table
-
-
-_seen: ContextVar[dict[object, Found] | None] = ContextVar("seen", default=None)
-
-
-@contextmanager
-def one_look() -> Iterator[None]:
-    """For one request, whose steps would each ask the database about the same tables."""
-    outer = _seen.get()
-    token = _seen.set({} if outer is None else outer)
-    try:
-        yield
-    finally:
-        _seen.reset(token)
 
 
 class Catalog:
@@ -75,13 +60,7 @@ class Catalog:
         return [(spec.name,)]
 
     def find(self, reference: Reference) -> Found:
-        """The table as it is now, or as it was first found within `one_look`."""
-        seen = _seen.get()
-        if seen is None:
-            return self._find(reference)
-        if (self, reference) not in seen:
-            seen[self, reference] = self._find(reference)
-        return seen[self, reference]
+        return look((self, reference), lambda: self._find(reference))
 
     def _find(self, reference: Reference) -> Found:
         spec = self.spec(reference)

@@ -71,10 +71,17 @@ class Engine:
 
     def schema(self, query: Query, arguments: Arguments) -> pa.Schema:
         """What the query would give. No row is read."""
+        likeness, known = self._likeness(query, arguments), query.planned
+        if known and known[0] == likeness:
+            return known[1]
         with self._session(query, ScanScope(Stop())) as session:
             planned = _plan(session, query, bounds.for_planning(query, arguments))
             session.check_executable(planned)
-            return query.result_schema(planned.schema)
+            schema = query.result_schema(planned.schema)
+            # Values that select nothing can hide a part of the plan that others would meet.
+            if likeness and not planned.has_lost_a_part:
+                query.planned = likeness, schema
+            return schema
 
     @contextmanager
     def run(
@@ -245,10 +252,25 @@ class Engine:
                 return None
             return native.recognise(frame.logical_plan(), schema)
 
-    def _basis(self, query: Query, targets: Sequence[Slot]) -> object:
+    def _basis(self, query: Query, targets: Sequence[Slot]) -> tuple[object, object]:
         """All that the parameters' types depend on."""
-        schemas = [self.catalog.find(name).table.schema for name in query.references]
-        return schemas, [(slot.name, slot.type, slot.declared) for slot in targets]
+        return self._schemas(query), [(slot.name, slot.type, slot.declared) for slot in targets]
+
+    def _likeness(self, query: Query, arguments: Arguments) -> object:
+        """All that a plan's success and its types depend on. None if that includes the values."""
+        basis, parameters = query.inferred or (None, {})
+        names = [placeholder.name for placeholder in query.template.placeholders]
+        is_inert = all(name in parameters and parameters[name].is_inert for name in names)
+        if not (is_inert and query.knows_its_tables):
+            return None
+        schemas = self._schemas(query)
+        if basis and basis[0] != schemas:
+            return None
+        values = (query.value(number, arguments) for number in range(len(names)))
+        return schemas, [(value.type, value.is_valid) for value in values]
+
+    def _schemas(self, query: Query) -> list[pa.Schema]:
+        return [self.catalog.find(name).table.schema for name in query.references]
 
     def _session(
         self, query: Query, scope: ScanScope, given: Mapping[Reference, Found] | None = None

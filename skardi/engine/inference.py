@@ -6,6 +6,7 @@ from contextlib import suppress
 from functools import partial
 
 import pyarrow as pa
+from sqlglot import exp
 
 from skardi.columns.assignment import VECTOR
 from skardi.columns.fit import Slot
@@ -34,6 +35,8 @@ _BY_NAME = {
 _NUMBERS = (Kind.INTEGER, Kind.DECIMAL, Kind.FLOAT, Kind.NUMBER)
 _SECOND_DIGITS = {"s": 0, "ms": 3, "µs": 6}
 _MOMENTS = (Kind.DATE, Kind.TIMESTAMP)
+# Not a decimal or a timestamp, which can overflow as it is cast to its column's type.
+_ALWAYS_COMPARABLE = {Kind.STRING, Kind.INTEGER, Kind.FLOAT, Kind.BOOLEAN, Kind.DATE}
 
 Probe = Callable[[str], str]
 """From SQL with a `$1` in it to DataFusion's name for that parameter's type."""
@@ -64,24 +67,36 @@ def _parameter(
         if u.output in range(len(targets)) and u.output is not None
     ]
     kinds: list[Kind] = [each.kind for each in written if each.kind is not Kind.ANY]
-    digits = 9
+    digits, compared = 9, set()
     for number, usage in zip(numbers, usages, strict=True):
         planned = _planned_type(query, number, probe) if probe and not usage.kind else ""
         if kind := usage.kind or _planned_kind(usage, planned):
             kinds.append(kind)
+        if not _is_only_carried(query, usage):
+            compared.add(kind if usage.is_compared else None)
         if unit := re.match(r"Timestamp\((\w+)", planned):
             digits = min(digits, _SECOND_DIGITS.get(unit[1], 9))
     is_literal = any(usage.is_literal for usage in usages)
+    agreed = Kind.INTEGER if is_literal else declared.type or _agreed(kinds)
     return Parameter(
         name,
-        Kind.INTEGER if is_literal else declared.type or _agreed(kinds),
+        agreed,
         declared,
         is_count=any(usage.is_count for usage in usages),
         is_literal=is_literal,
         is_guarded=any(usage.is_guard for usage in usages),
+        is_inert=compared <= {agreed} & _ALWAYS_COMPARABLE,
         takes_vector=any(each.takes_vector for each in written),
         second_digits=digits,
     )
+
+
+def _is_only_carried(query: Query, usage: Usage) -> bool:
+    if usage.output is None:
+        return usage.is_guard or (usage.is_count and not usage.is_literal)
+    # A UNION casts a result's column, and these clauses can compute with its alias.
+    tree = query.tree
+    return isinstance(tree, exp.Select) and not tree.find(exp.Group, exp.Having, exp.Qualify)
 
 
 def _target(slot: Slot) -> Parameter:

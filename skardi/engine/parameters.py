@@ -53,6 +53,8 @@ class Parameter:
     is_literal: bool = False
     is_guarded: bool = False
     """The query tests it for NULL, so that leaving it out can mean that."""
+    is_inert: bool = False
+    """The planner computes nothing from it, so all values of one Arrow type plan alike."""
     takes_vector: bool = False
     cells: tuple["Parameter", ...] = ()
     """For rows, what each column takes."""

@@ -48,7 +48,8 @@ class Query:
         # What the engine has learnt of it.
         self.references: tuple[Reference, ...] = ()
         self.knows_its_tables = False
-        self.inferred: tuple[object, dict[str, Parameter]] | None = None
+        self.inferred: tuple[tuple[object, object], dict[str, Parameter]] | None = None
+        self.planned: tuple[object, pa.Schema] | None = None
         self.native: tuple[pa.Schema, Native | None] | None = None
         self.has_tame_shape: bool | None = None
         for name, parameter in spec.parameters.items():

@@ -33,6 +33,7 @@ OUT_OF_MEMORY = "the query needs more memory than the limit query_memory_mb allo
 
 _CATALOG, _SCHEMA = "skardi-default", "skardi-tables"
 _MISSING = re.compile(r"table '(.+)' not found$", re.DOTALL)
+_MAY_SORT = re.compile("Sort|Aggr|Join|Distinct")
 _NOISE = re.compile(
     r"^(DataFusion error|Error during planning|Execution error|Schema error|Arrow error|"
     r"External error|SQL error|"
@@ -53,6 +54,12 @@ class Planned:
     scans: dict[Reference, Scan]
     """What it needs of each streamed table."""
 
+    @property
+    def has_lost_a_part(self) -> bool:
+        """Whether the optimiser has found that some table need not be read."""
+        before, after = self.frame.logical_plan().display_indent(), self.plan.display_indent()
+        return after.count("TableScan") < before.count("TableScan")
+
 
 class Session:
     def __init__(
@@ -69,9 +76,6 @@ class Session:
         """
         runtime = RuntimeEnvBuilder().with_fair_spill_pool(memory_mb * MIB)
         self.context = SessionContext(_config(memory_mb), runtime)
-        # Unbounded, the merge of one sort's spill files takes the memory that the next step needs.
-        # This setting erases a chosen spill directory, so that is left to TMPDIR.
-        self.context.sql("SET datafusion.runtime.max_spill_merge_fan_in = 8")
         self.tables: dict[Reference, Found] = {}
         self.asked_for = dict.fromkeys(known)
         """Those tables, and any that could not be found."""
@@ -177,7 +181,7 @@ class Session:
         stop = self._execution.scope.stop
         try:
             # Not through the Arrow stream interface, which deadlocks on a join.
-            for batch in planned.frame.execute_stream():
+            for batch in self._ready_to_spill(planned).execute_stream():
                 stop.check()
                 yield batch.to_pyarrow()
         except SkardiError:
@@ -189,6 +193,14 @@ class Session:
             if isinstance(cause, SkardiError):
                 raise cause from None
             raise SkardiError(ErrorType.QUERY_EXECUTION_ERROR, plain_message(cause)) from cause
+
+    def _ready_to_spill(self, planned: Planned) -> DataFrame:
+        if not _MAY_SORT.search(planned.plan.display_indent()):
+            return planned.frame  # The setting costs as much as planning a small query.
+        # Unbounded, the merge of one sort's spill files takes the memory that the next step needs.
+        # This setting erases a chosen spill directory, so that is left to TMPDIR.
+        self.context.sql("SET datafusion.runtime.max_spill_merge_fan_in = 8")
+        return self.context.create_dataframe_from_logical_plan(planned.frame.logical_plan())
 
     def _register(self, reference: Reference) -> None:
         self.asked_for[reference] = None

@@ -20,6 +20,7 @@ _TEXT_FUNCTIONS = (
 )
 _TEXT_THEN_NUMBERS = (exp.Substring, exp.Left, exp.Right, exp.Repeat)
 _ARITHMETIC = (exp.Add, exp.Sub, exp.Mul, exp.Div, exp.Mod, exp.Neg)
+_COMPARISONS = (exp.EQ, exp.NEQ, exp.GT, exp.GTE, exp.LT, exp.LTE)
 _CASTS = {
     Kind.STRING: exp.DataType.TEXT_TYPES,
     Kind.INTEGER: exp.DataType.INTEGER_TYPES,
@@ -44,6 +45,8 @@ class Usage:
     """Part of arithmetic, where an integer beside it does not make it one."""
     is_guard: bool = False
     """The `{x}` of `{x} IS NULL`."""
+    is_compared: bool = False
+    """It is one side of a comparison, and the other is a column."""
     like: str | None = None
     """SQL for an expression whose type it shares, as in COALESCE."""
     output: int | None = None
@@ -158,7 +161,9 @@ def _usage(node: exp.Expr) -> Usage:
     # In `n * {rate} > {least}`, the left is an integer only while the rate is unknown.
     beside = parent.find_all(*_ARITHMETIC) if isinstance(parent, exp.Predicate) else ()
     return Usage(
-        is_operand=isinstance(parent, _ARITHMETIC) or any(e.find(exp.Placeholder) for e in beside)
+        is_operand=isinstance(parent, _ARITHMETIC) or any(e.find(exp.Placeholder) for e in beside),
+        is_compared=isinstance(parent, _COMPARISONS)
+        and any(isinstance(side, exp.Column) for side in (parent.this, parent.expression)),
     )
 
 

@@ -12,7 +12,6 @@ from skardi.domain.callers import Caller
 from skardi.domain.discretion import abridged, discreetly, without_secrets
 from skardi.domain.errors import ErrorType, SkardiError, did_you_mean
 from skardi.domain.events import RunKind, Submitted
-from skardi.engine.catalog import one_look
 from skardi.engine.parameters import Arguments, bind
 from skardi.engine.writes import Write
 from skardi.runtime import submission, writes
@@ -24,6 +23,7 @@ from skardi.runtime.shortcuts import Rendered, Shortcuts
 from skardi.runtime.submission import Claim
 from skardi.runtime.thread_worker import Threads
 from skardi.runtime.workers import Workers, call_on
+from skardi.system.looks import one_look
 from skardi.system.stop import Stop
 
 _DRAIN_SECONDS = 5

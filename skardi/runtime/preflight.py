@@ -13,7 +13,6 @@ from skardi.domain.events import Hold, Increment, Submitted
 from skardi.domain.replica import Replica
 from skardi.domain.retries import RESUME_RETRIES
 from skardi.domain.specs import IncrementalSpec
-from skardi.engine.catalog import one_look
 from skardi.engine.parameters import Arguments, bind, specimens
 from skardi.engine.template import SUPPLIED, WATERMARK
 from skardi.ledger.chain import digest
@@ -22,6 +21,7 @@ from skardi.runtime.job import Job
 from skardi.runtime.portability import place_of
 from skardi.runtime.setup import Workbench
 from skardi.sinks.destinations import resolve
+from skardi.system.looks import one_look
 
 
 @one_look()

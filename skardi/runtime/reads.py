@@ -5,9 +5,9 @@ import pyarrow as pa
 from skardi.columns.exact import to_plain
 from skardi.columns.types import distinct_names, plain
 from skardi.domain.errors import ErrorType, SkardiError
-from skardi.engine.catalog import one_look
 from skardi.engine.parameters import Arguments
 from skardi.runtime.setup import Workbench
+from skardi.system.looks import one_look
 from skardi.system.stop import Stop
 
 

@@ -22,6 +22,7 @@ from skardi.domain.specs import Destination, SourceSpec, TableName, WriteMode
 from skardi.sinks import merge_keys, server_modes
 from skardi.sinks.protocol import CommitRefused, Edit, Keyed, Matching, Shape, Staged
 from skardi.sinks.refusals import missing_table, not_transactional, rows_dropped, unresolved
+from skardi.system.looks import look
 from skardi.system.scope import ScanScope
 from skardi.system.stop import Stop
 
@@ -210,7 +211,7 @@ class ServerSink:
         return Statement(f"{head} WHERE {where.sql}", (*values, *where.parameters))
 
     def _table(self) -> ServerTable:
-        return self._writable(self.server.table(self._name))
+        return self._writable(look(self, lambda: self.server.table(self._name)))
 
     def _writable(self, table: ServerTable | None) -> ServerTable:
         name = self.destination.name
