@@ -27,12 +27,15 @@ class ConnectionPool(Generic[Connection]):
         self, connect: Callable[[], Connection], is_good: Callable[[Connection], bool]
     ) -> Iterator[Connection]:
         """One that is left by an exception is in an unknown state, and is closed."""
-        connection = self._take(is_good) or connect()
+        connection = self.take(is_good) or connect()
         try:
             yield connection
         except BaseException:
             _close_all([connection])
             raise
+        self.keep(connection)
+
+    def keep(self, connection: Connection) -> None:
         with self._lock:
             self._idle.append(connection)
             surplus = [self._idle.pop(0)] if len(self._idle) > self._size else []
@@ -42,7 +45,7 @@ class ConnectionPool(Generic[Connection]):
         with self._lock:
             _close_all(self._idle)
 
-    def _take(self, is_good: Callable[[Connection], bool]) -> Connection | None:
+    def take(self, is_good: Callable[[Connection], bool]) -> Connection | None:
         while True:
             with self._lock:
                 connection = self._idle.pop() if self._idle else None

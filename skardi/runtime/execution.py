@@ -2,9 +2,10 @@
 
 import logging
 import time
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Generator, Iterable, Iterator, Mapping
 from contextlib import closing, contextmanager, suppress
 from dataclasses import replace
+from itertools import chain
 from typing import Any
 
 import pyarrow as pa
@@ -32,6 +33,7 @@ from skardi.system.stop import Stop
 log = logging.getLogger(__name__)
 
 _MANY_ROWS, _MANY_BYTES = 10**7, 10**10
+_SMALL_BATCH_BYTES = 4096
 _PROGRESS_SECONDS = 0.25
 
 
@@ -54,7 +56,7 @@ def execute(bench: Workbench, stop: Stop, attempt: Attempt, secrets: Mapping[str
         )
 
     faults.reach("started")
-    return commit(bench.ledger, attempt, sink, stage, stop, last_look)
+    return commit(bench.ledger, attempt, sink, stage, stop, last_look, run)
 
 
 def sink_of(bench: Workbench, run: Run) -> Sink:
@@ -102,9 +104,18 @@ def rows_of(
     query, arguments = bench.query(run.submitted.sql), arguments_of(run, secrets)
     with (
         bench.uncached_engine.run(query, arguments, ScanScope(stop), part) as rows,
-        closing(pulled_ahead(rows.batches)) as ahead,
+        closing(_ahead(rows.batches)) as ahead,
     ):
         yield Rows(rows.schema, ahead)
+
+
+def _ahead(batches: Iterator[pa.RecordBatch]) -> Generator[pa.RecordBatch, None, None]:
+    """From the first batch that is worth a thread."""
+    for batch in batches:
+        if batch.nbytes < _SMALL_BATCH_BYTES:
+            yield batch
+        else:
+            yield from pulled_ahead(chain([batch], batches))
 
 
 def watched(

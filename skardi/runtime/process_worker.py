@@ -46,6 +46,7 @@ class ProcessWorker:
         self.pid = self._process.pid
         self._is_ready = self._is_spent = self._is_busy = False
         self._result: Any = None
+        self._setup: Setup | None = None
 
     @property
     def is_usable(self) -> bool:
@@ -61,7 +62,8 @@ class ProcessWorker:
     def begin(self, function: Callable[..., object], setup: Setup, *arguments: object) -> None:
         self._is_busy = True
         try:
-            self._pipe.send((function, setup, arguments))
+            self._pipe.send((function, None if setup is self._setup else setup, arguments))
+            self._setup = setup
         except OSError:
             self._note_death()
 

@@ -22,7 +22,8 @@ from skardi.system.stop import Stop
 
 log = logging.getLogger(__name__)
 
-Call = tuple[Callable[..., Any], Setup, tuple[Any, ...], Stop]
+Call = tuple[Callable[..., Any], Setup | None, tuple[Any, ...], Stop]
+"""With no setup, if it is that of the call before."""
 _SPIN_CHECKS = 50
 _TRIM_SECONDS = 0.5
 
@@ -41,7 +42,7 @@ def serve(descriptor: int) -> None:
     bench = None
     while True:
         function, setup, arguments, stop = _next_call(server, calls)
-        if bench is None or bench.setup != setup:
+        if setup is not None and (bench is None or bench.setup != setup):
             bench = Workbench(setup, is_a_worker=True)
         try:
             result = function(bench, stop, *arguments)

@@ -12,7 +12,7 @@ import pyarrow as pa
 
 from skardi.columns import fit
 from skardi.databases import receipts
-from skardi.databases.sqlite.columns import Column, TableInfo, describe
+from skardi.databases.sqlite.columns import Column, TableInfo
 from skardi.databases.sqlite.drivers import Connection, SqliteError
 from skardi.databases.sqlite.file import SCHEMA, SqliteFile
 from skardi.databases.sqlite.writing import slots
@@ -25,6 +25,7 @@ from skardi.sinks import merge_keys, sqlite_modes
 from skardi.sinks import sqlite_statements as statements
 from skardi.sinks.protocol import CommitRefused, Edit, Matching, Shape, Staged
 from skardi.sinks.refusals import missing_table, unresolved
+from skardi.system.looks import look
 from skardi.system.scope import ScanScope
 from skardi.system.stop import Stop
 
@@ -49,12 +50,12 @@ class SqliteSink:
     def stage(
         self, run_id: str, schema: pa.Schema, batches: Iterable[pa.RecordBatch], stop: Stop
     ) -> Staged:
-        columns = self._columns(self._table(), schema)
+        columns = self._columns(known := self._table(), schema)
         keys = merge_keys.places(self.destination, schema, ignore_case=True)
         spool = statements.StoredRows(merge_keys.never_null(batches, keys), columns)
 
         def write(connection: Connection, table: TableInfo) -> int:
-            now = self._columns(table, schema)
+            now = columns if table is known else self._columns(table, schema)
             if [column.declared for column in now] != [column.declared for column in columns]:
                 raise fit.mismatch(self.destination.name, ["its types changed during the run"])
             if keys:
@@ -63,7 +64,8 @@ class SqliteSink:
                 return sqlite_modes.overwrite(connection, table, now, spool, stop)
             return statements.insert(connection, table, now, spool, stop)
 
-        transaction = _Transaction(self, run_id, write, stop)
+        # An upsert leaves a temporary table behind.
+        transaction = _Transaction(self, run_id, write, stop, leaves_nothing=not keys)
         transaction.resources.callback(spool.close)
         return transaction
 
@@ -136,8 +138,11 @@ class SqliteSink:
                 sqlite_modes.check_overwrite(connection, table)
 
     def _table(self) -> TableInfo:
+        return self.writable(look(self, self._find))
+
+    def _find(self) -> TableInfo | None:
         exists = self.file.path.exists() and self.destination.schema in (None, SCHEMA)
-        return self.writable(self.file.table(self.destination.table or "") if exists else None)
+        return self.file.table(self.destination.table or "") if exists else None
 
     def writable(self, table: TableInfo | None) -> TableInfo:
         name = self.destination.name
@@ -163,17 +168,22 @@ class _Transaction:
         run_id: str,
         write: Callable[[Connection, TableInfo], int],
         stop: Stop,
+        *,
+        leaves_nothing: bool = False,
     ) -> None:
         self._sink, self._run_id, self._write, self._stop = sink, run_id, write, stop
+        self._leaves_nothing, self._is_committed = leaves_nothing, False
         self.resources = ExitStack()
 
     def prepare(self) -> CommitStarted:
         file = self._sink.file
-        connection = self._connection = file.connect(writes=True)
-        self.resources.callback(connection.close)
+        lent = file.writing(may_keep=lambda: self._leaves_nothing and self._is_committed)
+        connection = self._connection = self.resources.enter_context(lent)
         with file.errors(ErrorType.WRITE_FAILED), self._stop.interrupts(connection.interrupt):
             connection.change("BEGIN IMMEDIATE")
-            table = self._sink.writable(describe(connection, self._sink.destination.table or ""))
+            table = self._sink.writable(
+                file.table_in(connection, self._sink.destination.table or "")
+            )
             rows = self._write(connection, table)
             if not connection.rows(_HAS_RECEIPTS):
                 return CommitStarted(rows)
@@ -186,6 +196,7 @@ class _Transaction:
     def commit(self) -> None:
         try:
             self._connection.change("COMMIT")
+            self._is_committed = True
         except SqliteError as error:
             cause = self._sink.file.translate(error, ErrorType.WRITE_FAILED)
             with suppress(SqliteError):

@@ -3,8 +3,8 @@
 import os
 import threading
 import time
-from contextlib import suppress
-from pathlib import Path
+
+_TASKS = "/proc/self/task"
 
 
 def cores() -> int:
@@ -12,14 +12,23 @@ def cores() -> int:
 
 
 def other_threads_are_running() -> bool:
-    tasks = Path("/proc/self/task")
-    if not tasks.is_dir():
+    try:
+        tasks = os.listdir(_TASKS)  # noqa: PTH208
+    except OSError:
         used = time.process_time()
         time.sleep(0.01)
         return time.process_time() - used > 0.005
     own = str(threading.get_native_id())
-    for task in tasks.iterdir():
-        with suppress(OSError):
-            if task.name != own and (task / "stat").read_bytes().rpartition(b") ")[2][:1] == b"R":
-                return True
-    return False
+    return any(_is_running(task) for task in tasks if task != own)
+
+
+def _is_running(task: str) -> bool:
+    # Without pathlib, which took most of the time. This is asked after every call of a worker.
+    try:
+        handle = os.open(f"{_TASKS}/{task}/stat", os.O_RDONLY)
+        try:
+            return os.read(handle, 128).rpartition(b") ")[2][:1] == b"R"
+        finally:
+            os.close(handle)
+    except OSError:
+        return False

@@ -1,3 +1,4 @@
+import shutil
 import struct
 from datetime import date, datetime, time
 from decimal import Decimal
@@ -5,6 +6,7 @@ from decimal import Decimal
 import pyarrow as pa
 import pytest
 
+from skardi.databases.sqlite.file import SqliteFile
 from skardi.domain.errors import SkardiError
 from skardi.sinks.protocol import CommitRefused
 from tests.kit.project import sqlite
@@ -148,3 +150,42 @@ def test_a_reference_to_the_next_row_is_refused_wherever_it_stands(project):
 
     with pytest.raises(SkardiError, match="FOREIGN KEY"):
         project.write("db.t", pa.table({"id": range(2000), "up": [1, *[None] * 1999]}))
+
+
+WAL = "PRAGMA journal_mode = WAL; CREATE TABLE t (v INTEGER PRIMARY KEY)"
+
+
+def one(value):
+    return pa.table({"v": [value]})
+
+
+def test_appends_share_a_connection_but_not_one_that_has_failed(project, monkeypatch):
+    path, made, connect = project.database("db", WAL), [], SqliteFile.connect
+    monkeypatch.setattr(
+        SqliteFile,
+        "connect",
+        lambda file, writes: made.append(writes) or connect(file, writes=writes),
+    )
+    project.write("db.main.t", one(1))
+    project.write("db.main.t", one(2))
+    assert made.count(True) == 1
+
+    with pytest.raises(SkardiError, match="UNIQUE"):
+        project.write("db.main.t", pa.table({"v": [3, 1]}))
+    project.write("db.main.t", one(4))
+
+    assert sqlite(path, query="SELECT v FROM t") == [(1,), (2,), (4,)]
+
+
+def test_a_kept_connection_does_not_write_to_a_wal_that_a_restore_has_removed(project):
+    path = project.database("db", WAL)
+    shutil.copy2(path, backup := path.with_name("backup"))
+    project.write("db.main.t", one(1))
+
+    for companion in path.parent.glob("db.db-*"):
+        companion.unlink()
+    shutil.copy2(backup, path)
+
+    # The process still has the old index of the WAL, so a new connection fails as it writes.
+    with pytest.raises(SkardiError, match="disk I/O error"):
+        project.write("db.main.t", one(2))

@@ -54,9 +54,10 @@ class SqliteFile:
     def __init__(self, spec: SourceSpec) -> None:
         self.spec = spec
         self.path = Path(spec.location).resolve()
-        self._lock_file = lock_beside(self.path)
+        self._lock_file, self._wal = lock_beside(self.path), Path(f"{self.path}-wal")
         self._busy_timeout_ms = min(spec.options.count("busy_timeout_ms", 5000), 2**31 - 1)
         self._pool = ConnectionPool[_Opened](spec.options.count("read_pool_size", 4, least=1))
+        self._writers = ConnectionPool[_Opened](1)
         self._extensions = _extensions(spec)
         if self._extensions and not hasattr(sqlite3.Connection, "enable_load_extension"):
             _drivers.setdefault(self.path, ColumnarConnection)
@@ -112,6 +113,20 @@ class SqliteFile:
                 connection.change("ROLLBACK")
 
     @contextmanager
+    def writing(self, may_keep: Callable[[], bool]) -> Iterator[Connection]:
+        """Under the turn. Unless it is kept for the next write, leaving rolls back what is open."""
+        stamp = self._writers_stamp()
+        opened = self._writers.take(lambda idle: idle.stamp == stamp)
+        opened = opened or _Opened(self.connect(writes=True), stamp)
+        try:
+            yield opened.connection
+        finally:
+            if stamp and may_keep():
+                self._writers.keep(opened)
+            else:
+                opened.close()
+
+    @contextmanager
     def watching(self, stop: Stop) -> Iterator[Callable[[], bool]]:
         """Gives a test of whether anything has been committed since. It keeps no writer waiting."""
         with closing(self.connect(writes=False)) as watcher:
@@ -160,6 +175,11 @@ class SqliteFile:
             return None
         self._tables[name] = now, known if known is not None and found == known else found
         return self._tables[name][1]
+
+    def table_in(self, connection: Connection, name: str) -> TableInfo | None:
+        """As an open transaction sees it."""
+        _, known = self._tables.get(name, (None, None))
+        return describe(connection, name, known)
 
     def quick_scans(self, name: str, table: TableInfo) -> SqliteScans | None:
         """`table` is what `table(name)` gave."""
@@ -221,7 +241,14 @@ class SqliteFile:
         return self.spec.error(f"{self.path}: {reason}", otherwise)
 
     def _is_in_wal(self) -> bool:
-        return Path(f"{self.path}-wal").exists()
+        return self._wal.exists()
+
+    def _writers_stamp(self) -> object:
+        """A write to a WAL that has been removed would be lost. Without one, no stamp lasts."""
+        try:
+            return self._stamp(), self._wal.stat().st_ino
+        except OSError:
+            return None
 
     def _stamp(self) -> tuple[int, ...]:
         """Changes when the file is replaced, which an open connection would not notice."""
