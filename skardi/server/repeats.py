@@ -82,10 +82,8 @@ class _Protocol(HttpProtocol):
                     return
                 del buffer[:end]
                 known.count(time.perf_counter() - began)
-                # Others that are ready go first. Sent together, the answers wake a client once.
-                await asyncio.sleep(0)
                 await base.send(_REPLY % (len(content), content))
             finally:
                 http.stage = Stage.IDLE
-            if not buffer:
-                await base.receive_more()
+            # A client that sends many at once must not keep the loop to itself.
+            await (asyncio.sleep(0) if buffer else base.receive_more())

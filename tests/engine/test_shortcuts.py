@@ -4,7 +4,9 @@ import asyncio
 import json
 import os
 import signal
+import sqlite3
 from collections import Counter
+from contextlib import closing
 
 import psutil
 import pyarrow as pa
@@ -12,6 +14,7 @@ import pyarrow.parquet
 import pytest
 
 from skardi.databases.postgres import channel
+from skardi.databases.quick import Detour, TooMuch
 from skardi.databases.sqlite import quick
 from skardi.domain.callers import Caller
 from skardi.domain.errors import SkardiError
@@ -23,6 +26,7 @@ from skardi.runtime.pipelines import Pipelines
 from skardi.runtime.thread_worker import Threads
 from skardi.sources.files.listing import list_files
 from tests.kit.databases import PostgresDatabase, SqliteDatabase
+from tests.kit.project import sqlite
 from tests.kit.queries import VALUES, Generator, filled
 from tests.kit.waiting import until
 
@@ -274,3 +278,23 @@ def test_after_a_large_answer_or_a_vain_attempt_it_rests(project, people, monkey
     for asked in (large, vain):
         asked.ordinarily(end=1)
         assert asked.quickly(end=1) is None
+
+
+def test_sqlite_scans_that_share_a_lock_each_get_their_own_outcome_and_let_it_go(project):
+    endless = "WITH RECURSIVE c (n) AS (SELECT 1 UNION ALL SELECT n + 1 FROM c) SELECT n FROM c"
+    path = project.database("db", f"CREATE TABLE t (n INT); CREATE VIEW v AS {endless}")
+    [(version,)] = sqlite(path, query="PRAGMA schema_version")
+    connection = quick.QuickConnection(path, lambda: True, version)
+
+    async def together():
+        sql = "SELECT n, (SELECT count(*) FROM t) FROM v WHERE n = ? LIMIT 1"
+        answers = [connection.rows(sql, [n]) for n in (1, 2, 2**64, 0, 3, 4)]
+        answers.pop(1).cancel()
+        return await asyncio.gather(*answers, return_exceptions=True)
+
+    for rows in (0, 1):
+        first, unbound, slow, *last = asyncio.run(together())
+        assert [first, *last] == [[(n, rows)] for n in (1, 3, 4)]
+        assert (type(unbound), type(slow)) == (Detour, TooMuch)
+        with closing(sqlite3.connect(path, timeout=0)) as writer, writer:
+            writer.execute("INSERT INTO t VALUES (1)")
