@@ -15,8 +15,8 @@ from skardi.system.logs import LogFormat
 _SCALING = Scaling()
 
 
-def _limit(meaning: str, least: int = 1) -> object:
-    return Option(min=least, help=meaning, show_default=False)
+def _limit(meaning: str) -> object:
+    return Option(help=meaning, show_default=False)
 
 
 def serve(
@@ -50,7 +50,7 @@ def serve(
     ] = LogFormat.TEXT,
     max_concurrent_runs: Annotated[int | None, _limit("Default: the number of cores.")] = None,
     max_concurrent_commands: Annotated[int | None, _limit("Of crews. Default: 8.")] = None,
-    max_queued_runs: Annotated[int | None, _limit("Default: 10000.", least=0)] = None,
+    max_queued_runs: Annotated[int | None, _limit("Default: 10000.")] = None,
     max_body_bytes: Annotated[int | None, _limit("Of a request. Default: 16 MiB.")] = None,
     max_json_depth: Annotated[int | None, _limit("Of a request. Default: 32.")] = None,
     max_yaml_bytes: Annotated[int | None, _limit("Of one file. Default: 1 MiB.")] = None,

@@ -6,7 +6,7 @@ from typing import Any, Generic
 
 import pyarrow as pa
 
-from skardi.databases.server import AnyLink, Server
+from skardi.databases.server import AnyLink, DatabaseServer
 from skardi.databases.tables import Column, ServerTable
 from skardi.domain.specs import TableName
 
@@ -17,7 +17,7 @@ STAGE = "_skardi_rows"
 class Merging(ABC, Generic[AnyLink]):
     """One write to one table. It leaves things in the session, so close the link after it."""
 
-    def __init__(self, server: Server[AnyLink], link: AnyLink, name: TableName) -> None:
+    def __init__(self, server: DatabaseServer[AnyLink], link: AnyLink, name: TableName) -> None:
         self.server, self.link, self.name = server, link, name
         self.target = server.qualified(name)
 

@@ -63,7 +63,7 @@ class Lent:
     target: TableName
 
 
-class Server(ABC, Generic[AnyLink]):
+class DatabaseServer(ABC, Generic[AnyLink]):
     SCHEMES: ClassVar[tuple[str, ...]]
     ERRORS: ClassVar[tuple[type[Exception], ...]]
     default_schema: str

@@ -27,6 +27,8 @@ class Column:
     collation: str = ""
     is_automatic: bool = False
     """Whether NULL stands for its next number."""
+    only_passes_for_boolean: bool = False
+    """Whether it is read as one, though the database lets it hold other numbers."""
 
 
 @dataclass(frozen=True)

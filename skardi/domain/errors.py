@@ -40,7 +40,6 @@ class ErrorType(StrEnum):
     BACKPRESSURE = auto()
     JOBS_DISABLED = auto()
     SHUTTING_DOWN = auto()
-    SERVER_UNREACHABLE = auto()
     # Execution.
     QUERY_EXECUTION_ERROR = auto()
     QUERY_TIMEOUT = auto()
@@ -54,7 +53,8 @@ class ErrorType(StrEnum):
     INTERRUPTED = auto()
     COMMIT_IN_DOUBT = auto()
     PARTIAL_WRITE = auto()
-    # In the Python client alone.
+    # In a client alone.
+    SERVER_UNREACHABLE = auto()
     WAIT_TIMEOUT = auto()
     CANCELLED = auto()
     # Set-up.

@@ -11,7 +11,7 @@ import pyarrow as pa
 from skardi.columns import fit
 from skardi.columns.scans import NEVER, Scan, tests_in
 from skardi.databases.merging import Merging
-from skardi.databases.server import Lent, Link, Server
+from skardi.databases.server import DatabaseServer, Lent, Link
 from skardi.databases.spool import Spool
 from skardi.databases.statements import Statement, condition
 from skardi.databases.tables import Column, ServerTable
@@ -30,7 +30,7 @@ from skardi.system.stop import Stop
 class ServerSink:
     IS_LAKE = False
     IGNORES_CASE = False
-    SERVER: ClassVar[type[Server[Any]]]
+    SERVER: ClassVar[type[DatabaseServer[Any]]]
     MERGING: ClassVar[type[Merging[Any]]]
 
     def __init__(self, spec: SourceSpec, destination: Destination) -> None:
@@ -77,10 +77,8 @@ class ServerSink:
             scope.lend(self.server.identity, Lent(link, table.name))
             if isinstance(rows, Matching):
                 tested = [table.column(test.column) for test in tests_in(rows.filter)]
-                # A column that only passes for a boolean must be seen to be one, as in a SELECT.
-                if flags := tuple(
-                    {c.name for c in tested if c.type == pa.bool_() and c.base == "tinyint"}
-                ):
+                # Each must be seen to hold booleans alone, as in a SELECT.
+                if flags := tuple({c.name for c in tested if c.only_passes_for_boolean}):
                     deque(self.server.read(table, Scan(flags, rows.filter), scope), maxlen=0)
                 return self.server.write(link, sent.sql, [sent.parameters], [*columns, *tested])
             with closing(Spool(rows.select(scope))) as spool:

@@ -7,7 +7,7 @@ from typing import Any, ClassVar
 
 from skardi.databases import receipts
 from skardi.databases.key_ranges import KeyRange, ends_of, key_ranges
-from skardi.databases.server import Server
+from skardi.databases.server import DatabaseServer
 from skardi.databases.tables import ServerTable
 from skardi.domain.specs import SourceSpec, TableName
 from skardi.sources.protocol import Division, Held, Indivisible, NoSuchTable, StreamedTable, Table
@@ -15,7 +15,7 @@ from skardi.system.scope import ScanScope
 
 
 class ServerSource:
-    SERVER: ClassVar[type[Server[Any]]]
+    SERVER: ClassVar[type[DatabaseServer[Any]]]
 
     def __init__(self, spec: SourceSpec) -> None:
         self._server = self.SERVER(spec)
@@ -33,7 +33,7 @@ class ServerSource:
 
 @dataclass(frozen=True, slots=True)
 class _RemoteTable:
-    server: Server[Any]
+    server: DatabaseServer[Any]
     described: ServerTable
 
     def table(self, state: str | None, piece: KeyRange | None) -> Table:

@@ -168,3 +168,10 @@ def test_check_gives_a_contexts_warning_once(project):
     project.file("t.csv", "n\n1\n", colour="red")
 
     assert project.cli("check").stderr.count("colour") == 1
+
+
+def test_a_limit_given_as_a_flag_is_held_to_the_same_rule(project):
+    refused = project.cli("serve", "--port", "0", "--query-memory-mb", "0")
+
+    assert refused.returncode == 1
+    assert "query_memory_mb must be a whole number from 1" in refused.stderr

@@ -113,7 +113,8 @@ def _column(row: Sequence[Any], has_booleans: bool) -> Column:
         _,
     ) = row
     kind = _TYPES.get(base)
-    if declared == "bit(1)" or (declared == "tinyint(1)" and has_booleans):
+    passes_for_boolean = declared == "tinyint(1)" and has_booleans
+    if declared == "bit(1)" or passes_for_boolean:
         kind = pa.bool_()
     elif base in _BITS:
         kind = pa.type_for_alias(f"{'u' if 'unsigned' in declared else ''}int{_BITS[base]}")
@@ -135,4 +136,5 @@ def _column(row: Sequence[Any], has_booleans: bool) -> Column:
         labels=tuple(label.replace("''", "'").replace("\\\\", "\\") for label in labels),
         collation=collation or "",
         is_automatic="auto_increment" in extra,
+        only_passes_for_boolean=passes_for_boolean,
     )

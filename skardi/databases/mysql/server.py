@@ -16,7 +16,7 @@ from skardi.databases.logins import TLS_OPTIONS
 from skardi.databases.mysql import catalog, values
 from skardi.databases.mysql.link import MysqlLink
 from skardi.databases.mysql.spelling import MysqlSpelling
-from skardi.databases.server import SSL_MODES, Batches, Server
+from skardi.databases.server import SSL_MODES, Batches, DatabaseServer
 from skardi.databases.statements import Spelling, Statement
 from skardi.databases.tables import Column, Extent, ServerTable
 from skardi.domain.decisions import Landed, NotLanded, Unknown, Verdict
@@ -33,7 +33,7 @@ _DENIED = 1142
 _RECEIPT_WAIT_SECONDS = 10
 
 
-class Mysql(Server[MysqlLink]):
+class Mysql(DatabaseServer[MysqlLink]):
     SCHEMES: ClassVar[tuple[str, ...]] = ("mysql", "mariadb")
     PORT = 3306
     SYSTEM_SCHEMAS: ClassVar[tuple[str, ...]] = (

@@ -28,7 +28,7 @@ class MysqlSpelling:
             return comparison(name, op, "%s", ())
         if not column.base or any(isinstance(v, float) and not math.isfinite(v) for v in values):
             return None
-        if column.base == "tinyint" and column.type == pa.bool_():
+        if column.only_passes_for_boolean:
             # A value that is neither passes too, so that it is read and reported.
             return joined(
                 "OR", [comparison(name, op, "%s", values), Statement(f"{name} NOT IN (0, 1)")]

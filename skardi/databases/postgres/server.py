@@ -20,7 +20,7 @@ from skardi.databases.postgres.channel import Channel
 from skardi.databases.postgres.link import PostgresLink
 from skardi.databases.postgres.quick import FINGERPRINT, PostgresScans
 from skardi.databases.postgres.spelling import PostgresSpelling
-from skardi.databases.server import Batches, Server
+from skardi.databases.server import Batches, DatabaseServer
 from skardi.databases.statements import Spelling, Statement
 from skardi.databases.tables import Column, Extent, ServerTable
 from skardi.domain.decisions import Landed, NotLanded, Unknown, Verdict
@@ -55,7 +55,7 @@ class _Snapshot:
     first: threading.Lock = field(default_factory=threading.Lock)
 
 
-class Postgres(Server[PostgresLink]):
+class Postgres(DatabaseServer[PostgresLink]):
     SCHEMES = ("postgresql", "postgres")
     ERRORS = (psycopg.Error,)
     default_schema = "public"
