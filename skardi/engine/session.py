@@ -33,7 +33,7 @@ OUT_OF_MEMORY = "the query needs more memory than the limit query_memory_mb allo
 
 _CATALOG, _SCHEMA = "skardi-default", "skardi-tables"
 _MISSING = re.compile(r"table '(.+)' not found$", re.DOTALL)
-_MAY_SORT = re.compile("Sort|Aggr|Join|Distinct")
+_NO_ROWS = "EmptyRelation: rows=0"
 _NOISE = re.compile(
     r"^(DataFusion error|Error during planning|Execution error|Schema error|Arrow error|"
     r"External error|SQL error|"
@@ -56,9 +56,10 @@ class Planned:
 
     @property
     def has_lost_a_part(self) -> bool:
-        """Whether the optimiser has found that some table need not be read."""
+        """Whether the optimiser has found that some of the plan need not be run."""
         before, after = self.frame.logical_plan().display_indent(), self.plan.display_indent()
-        return after.count("TableScan") < before.count("TableScan")
+        has_emptied = after.count(_NO_ROWS) > before.count(_NO_ROWS)
+        return has_emptied or after.count("TableScan") < before.count("TableScan")
 
 
 class Session:
@@ -76,6 +77,9 @@ class Session:
         """
         runtime = RuntimeEnvBuilder().with_fair_spill_pool(memory_mb * MIB)
         self.context = SessionContext(_config(memory_mb), runtime)
+        # Unbounded, the merge of one sort's spill files takes the memory that the next step needs.
+        # This setting erases a chosen spill directory, so that is left to TMPDIR.
+        self.context.sql("SET datafusion.runtime.max_spill_merge_fan_in = 8")
         self.tables: dict[Reference, Found] = {}
         self.asked_for = dict.fromkeys(known)
         """Those tables, and any that could not be found."""
@@ -181,7 +185,8 @@ class Session:
         stop = self._execution.scope.stop
         try:
             # Not through the Arrow stream interface, which deadlocks on a join.
-            for batch in self._ready_to_spill(planned).execute_stream():
+            # Nor through another frame, in which now() would be later than in the pushed filters.
+            for batch in planned.frame.execute_stream():
                 stop.check()
                 yield batch.to_pyarrow()
         except SkardiError:
@@ -193,14 +198,6 @@ class Session:
             if isinstance(cause, SkardiError):
                 raise cause from None
             raise SkardiError(ErrorType.QUERY_EXECUTION_ERROR, plain_message(cause)) from cause
-
-    def _ready_to_spill(self, planned: Planned) -> DataFrame:
-        if not _MAY_SORT.search(planned.plan.display_indent()):
-            return planned.frame  # The setting costs as much as planning a small query.
-        # Unbounded, the merge of one sort's spill files takes the memory that the next step needs.
-        # This setting erases a chosen spill directory, so that is left to TMPDIR.
-        self.context.sql("SET datafusion.runtime.max_spill_merge_fan_in = 8")
-        return self.context.create_dataframe_from_logical_plan(planned.frame.logical_plan())
 
     def _register(self, reference: Reference) -> None:
         self.asked_for[reference] = None

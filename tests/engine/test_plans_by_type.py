@@ -61,6 +61,7 @@ def outcome(engine, query, value):
         "SELECT {x} AS x UNION ALL SELECT day FROM t",
         "SELECT {x} AS x FROM t GROUP BY x HAVING CAST(x AS DATE) > max(day)",
         "SELECT n FROM t WHERE n IN (SELECT n FROM t) = (n > 1) LIMIT {x}",
+        "SELECT n IN (SELECT 1) AS k FROM (VALUES (1), (2)) v(n) LIMIT {x}",
     ],
 )
 @pytest.mark.parametrize("kind", [None, ParameterType.STRING])

@@ -1,5 +1,6 @@
 """The same answer by every path."""
 
+import time
 from collections import Counter
 
 import pytest
@@ -142,3 +143,20 @@ def test_negative_zero_has_the_same_place_in_an_order(project, database, monkeyp
         monkeypatch.delenv("SKARDI_PUSHDOWN")
 
         assert project.rows(sql) == wanted
+
+
+def test_now_is_one_moment_to_the_source_and_to_the_engine(project):
+    start = int(time.time() * 1000)
+    project.database(
+        "db",
+        f"""
+        CREATE TABLE t (ms INTEGER PRIMARY KEY);
+        WITH RECURSIVE n(ms) AS (
+            SELECT {start} UNION ALL SELECT ms + 1 FROM n WHERE ms < {start} + 200000
+        ) INSERT INTO t SELECT ms FROM n
+        """,
+    )
+    now = "CAST(now() AS BIGINT) / 1000000"
+    sql = f"SELECT count(*) FROM db.main.t WHERE ms > {now} AND ms <= {now} + 1000"
+
+    assert {project.rows(sql)[0] for _ in range(5)} == {(1000,)}
