@@ -1,5 +1,7 @@
 import shutil
 import struct
+import subprocess
+import sys
 from datetime import date, datetime, time
 from decimal import Decimal
 
@@ -177,15 +179,19 @@ def test_appends_share_a_connection_but_not_one_that_has_failed(project, monkeyp
     assert sqlite(path, query="SELECT v FROM t") == [(1,), (2,), (4,)]
 
 
-def test_a_kept_connection_does_not_write_to_a_wal_that_a_restore_has_removed(project):
+@pytest.mark.parametrize("is_also_read", [False, True])
+def test_a_write_after_a_restore_reaches_other_programs(project, is_also_read):
     path = project.database("db", WAL)
     shutil.copy2(path, backup := path.with_name("backup"))
     project.write("db.main.t", one(1))
+    if is_also_read:
+        assert project.rows("SELECT v FROM db.main.t") == [(1,)]
 
-    for companion in path.parent.glob("db.db-*"):
-        companion.unlink()
-    shutil.copy2(backup, path)
+    # In another process, since closing a file here would drop this one's locks on it.
+    restore = 'rm "$1-wal" "$1-shm" && cp "$0" "$1"'
+    subprocess.run(["sh", "-c", restore, backup, path], check=True)
+    project.write("db.main.t", one(2))
+    project.write("db.main.t", one(3))
 
-    # The process still has the old index of the WAL, so a new connection fails as it writes.
-    with pytest.raises(SkardiError, match="disk I/O error"):
-        project.write("db.main.t", one(2))
+    read = "import sqlite3, sys; print(*sqlite3.connect(sys.argv[1]).execute('SELECT v FROM t'))"
+    assert subprocess.check_output([sys.executable, "-c", read, path]).endswith(b"(2,) (3,)\n")

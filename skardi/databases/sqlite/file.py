@@ -18,6 +18,7 @@ from skardi.databases.sqlite.drivers import (
     StandardConnection,
 )
 from skardi.databases.sqlite.quick import QuickConnection, SqliteScans
+from skardi.databases.sqlite.wal import wal_of
 from skardi.domain.errors import ErrorType, SkardiError
 from skardi.domain.specs import AccessMode, SourceSpec
 from skardi.system.locks import file_lock, is_held, lock_beside
@@ -54,10 +55,11 @@ class SqliteFile:
     def __init__(self, spec: SourceSpec) -> None:
         self.spec = spec
         self.path = Path(spec.location).resolve()
-        self._lock_file, self._wal = lock_beside(self.path), Path(f"{self.path}-wal")
+        self._lock_file, self._wal = lock_beside(self.path), wal_of(self.path)
         self._busy_timeout_ms = min(spec.options.count("busy_timeout_ms", 5000), 2**31 - 1)
         self._pool = ConnectionPool[_Opened](spec.options.count("read_pool_size", 4, least=1))
         self._writers = ConnectionPool[_Opened](1)
+        self._wal.is_held_by(self._pool, self._writers)
         self._extensions = _extensions(spec)
         if self._extensions and not hasattr(sqlite3.Connection, "enable_load_extension"):
             _drivers.setdefault(self.path, ColumnarConnection)
@@ -101,13 +103,13 @@ class SqliteFile:
         with ExitStack() as turn:
             # Without WAL, a reader and a writer exclude each other, so readers take turns too.
             may_be_written = self.spec.access_mode is AccessMode.READ_WRITE
-            if (may_be_written or self._lock_file.exists()) and not self._is_in_wal():
+            if (may_be_written or self._lock_file.exists()) and not self._wal.exists():
                 with suppress(OSError):  # Where no lock can be made, no run can write.
                     turn.enter_context(file_lock(self._lock_file, stop, shared=True))
             with self.errors(), self._pooled() as connection, stop.interrupts(connection.interrupt):
                 connection.change("BEGIN")
                 connection.rows("PRAGMA schema_version")
-                if self._is_in_wal():
+                if self._wal.exists():
                     turn.close()
                 yield connection
                 connection.change("ROLLBACK")
@@ -115,16 +117,17 @@ class SqliteFile:
     @contextmanager
     def writing(self, may_keep: Callable[[], bool]) -> Iterator[Connection]:
         """Under the turn. Unless it is kept for the next write, leaving rolls back what is open."""
-        stamp = self._writers_stamp()
-        opened = self._writers.take(lambda idle: idle.stamp == stamp)
-        opened = opened or _Opened(self.connect(writes=True), stamp)
-        try:
-            yield opened.connection
-        finally:
-            if stamp and may_keep():
-                self._writers.keep(opened)
-            else:
-                opened.close()
+        with self._wal.in_use():
+            stamp = self._stamp()
+            opened = self._writers.take(lambda idle: idle.stamp == stamp)
+            opened = opened or _Opened(self.connect(writes=True), stamp)
+            try:
+                yield opened.connection
+            finally:
+                if self._wal.exists() and may_keep():  # Without one, a commit changes the stamp.
+                    self._writers.keep(opened)
+                else:
+                    opened.close()
 
     @contextmanager
     def watching(self, stop: Stop) -> Iterator[Callable[[], bool]]:
@@ -163,7 +166,7 @@ class SqliteFile:
     def table(self, name: str) -> TableInfo | None:
         """The same object for as long as the table stays the same."""
         stamp, known = self._tables.get(name, (None, None))
-        if known is not None and self.is_being_written() and not self._is_in_wal():
+        if known is not None and self.is_being_written() and not self._wal.exists():
             return known  # Reading would mean waiting for that run, and runs alter no table.
         with self._looking() as connection:
             now = self._stamp(), connection.rows("PRAGMA schema_version")[0][0]
@@ -240,16 +243,6 @@ class SqliteFile:
             )
         return self.spec.error(f"{self.path}: {reason}", otherwise)
 
-    def _is_in_wal(self) -> bool:
-        return self._wal.exists()
-
-    def _writers_stamp(self) -> object:
-        """A write to a WAL that has been removed would be lost. Without one, no stamp lasts."""
-        try:
-            return self._stamp(), self._wal.stat().st_ino
-        except OSError:
-            return None
-
     def _stamp(self) -> tuple[int, ...]:
         """Changes when the file is replaced, which an open connection would not notice."""
         try:
@@ -260,16 +253,17 @@ class SqliteFile:
     @contextmanager
     def _pooled(self) -> Iterator[Connection]:
         stamp = self._stamp()
-        with self._pool.lease(
+        lease = self._pool.lease(
             lambda: _Opened(self.connect(writes=False), stamp), lambda idle: idle.stamp == stamp
-        ) as opened:
+        )
+        with self._wal.in_use(), lease as opened:
             yield opened.connection
 
 
 @dataclass(frozen=True, slots=True)
 class _Opened:
     connection: Connection
-    stamp: object
+    stamp: tuple[int, ...]
 
     def close(self) -> None:
         self.connection.close()
