@@ -27,7 +27,7 @@ from skardi.system.stop import Stop
 
 Item = TypeVar("Item")
 
-_FEW_ROWS, _ROWS_ABREAST, _MOST_PARAMETERS = 1000, 4, 999
+_FEW_ROWS, _MOST_ABREAST, _MOST_PARAMETERS = 1000, 16, 999
 
 
 class StoredRows(Spool):
@@ -60,13 +60,14 @@ def insert(
     spool: StoredRows,
     stop: Stop,
 ) -> int:
-    """Several rows to a statement, which is a tenth faster."""
-    one = statement(table, columns, None).sql
-    several = one + f", ({', '.join('?' * len(columns))})" * (_ROWS_ABREAST - 1)
+    """Several rows to a statement, which is faster."""
     # Foreign keys are checked at a statement's end, so a row's fate would depend on its place.
     has_keys = "REFERENCES" in table.definition.upper()
+    count = 1 if has_keys else min(_MOST_ABREAST, _MOST_PARAMETERS // len(columns))
+    one = statement(table, columns, None).sql
+    several = one + f", ({', '.join('?' * len(columns))})" * (count - 1)
     written = 0
-    for abreast, rest in spool.mapped(partial(_abreast, not has_keys)):
+    for abreast, rest in spool.mapped(partial(_abreast, count)):
         written += for_each(connection, several, abreast, stop)
         written += for_each(connection, one, [rest], stop)
     if written != spool.rows:
@@ -74,13 +75,12 @@ def insert(
     return written
 
 
-def _abreast(may: bool, batch: pa.RecordBatch) -> tuple[list[pa.RecordBatch], pa.RecordBatch]:
+def _abreast(count: int, batch: pa.RecordBatch) -> tuple[list[pa.RecordBatch], pa.RecordBatch]:
     """Its rows side by side in their order, if it has enough; and those that are left over."""
-    fits = batch.num_columns * _ROWS_ABREAST <= _MOST_PARAMETERS
-    if not (may and fits and batch.num_rows >= _FEW_ROWS):
+    if count < 2 or batch.num_rows < _FEW_ROWS:
         return [], batch
-    end = batch.num_rows - batch.num_rows % _ROWS_ABREAST
-    lanes = (batch.take(pa.arange(lane, end, _ROWS_ABREAST)) for lane in range(_ROWS_ABREAST))
+    end = batch.num_rows - batch.num_rows % count
+    lanes = (batch.take(pa.arange(lane, end, count)) for lane in range(count))
     arrays = [cells for lane in lanes for cells in lane.columns]
     return [pa.record_batch(arrays, [""] * len(arrays))], batch.slice(end)
 

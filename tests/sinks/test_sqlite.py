@@ -154,6 +154,17 @@ def test_a_reference_to_the_next_row_is_refused_wherever_it_stands(project):
         project.write("db.t", pa.table({"id": range(2000), "up": [1, *[None] * 1999]}))
 
 
+@pytest.mark.parametrize("width", [1, 63, 400, 1200])
+def test_many_rows_keep_their_order_in_a_table_of_any_width(project, width):
+    names = [f"c{n}" for n in range(width)]
+    path = project.database("db", f"CREATE TABLE t ({', '.join(f'{n} INTEGER' for n in names)})")
+
+    project.write("db.t", pa.table(dict.fromkeys(names, pa.array(range(1013)))))
+
+    found = sqlite(path, query=f"SELECT c0, {names[-1]} FROM t ORDER BY rowid")
+    assert found == [(n, n) for n in range(1013)]
+
+
 WAL = "PRAGMA journal_mode = WAL; CREATE TABLE t (v INTEGER PRIMARY KEY)"
 
 
