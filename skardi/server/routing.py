@@ -12,7 +12,7 @@ from sanic import Blueprint, HTTPResponse, Request
 from skardi.domain.access import SEE, Need
 from skardi.engine.json_schemas import Schema, of_parameters
 from skardi.engine.parameters import Parameter
-from skardi.server.requests import access, in_thread
+from skardi.server.requests import access, flag, in_thread, invalid
 from skardi.server.responses import reply
 
 Handler = Callable[..., Any]
@@ -60,6 +60,8 @@ class Routes:
 
             async def respond(request: Request, **parts: str) -> HTTPResponse:
                 self._check()
+                if method == "POST" and request.query_string:
+                    _refuse_restraints(request, operation)
                 if is_async:
                     return await handler(request, **parts)  # type: ignore[no-any-return]
                 found = await in_thread(threads, partial(handler, request, **parts))
@@ -75,6 +77,13 @@ class Routes:
             return handler
 
         return add
+
+
+def _refuse_restraints(request: Request, operation: Operation) -> None:
+    """Other unknown keys are ignored, but whoever sends these expects nothing to be written."""
+    for name in ("dry_run", "draft"):
+        if name not in operation.query and flag(request, name):
+            raise invalid(f"only a job's submit takes `{name}`, so nothing has been done")
 
 
 def listing(key: str, found: list[Any]) -> dict[str, Any]:

@@ -67,6 +67,22 @@ def routes(site):
         ]
 
 
+@pytest.mark.parametrize("restraint", ["dry_run=true", "draft"])
+def test_no_route_writes_for_a_caller_who_asked_it_to_hold_back(site, restraint):
+    run_id = call(site, site.root, "POST", "/jobs/guarded/run", GIVEN).body["run_id"]
+    crew_id = call(site, site.root, "POST", "/crews/crew/run").body["crew_id"]
+    parts = {"run_id": run_id, "crew_id": crew_id, "schedule": "often", "name": "add"}
+    before = len(audit.events(site.ledger))
+
+    for method, operation in routes(site):
+        if method == "POST" and operation.path != "/jobs/<name>/run":
+            path = re.sub(r"<(\w+)[^>]*>", lambda match: parts[match[1]], operation.path)
+            refusal = call(site, site.root, method, f"{path}?{restraint}")
+            assert "nothing has been done" in refusal.error(400, "invalid_request")["error"]
+
+    assert len(audit.events(site.ledger)) == before
+
+
 def test_every_route_refuses_no_token_a_revoked_one_and_a_wrong_scope(site):
     run_id = call(site, site.root, "POST", "/jobs/guarded/run", GIVEN).body["run_id"]
     crew_id = call(site, site.root, "POST", "/crews/crew/run").body["crew_id"]
