@@ -52,7 +52,10 @@ def trigger(
     fired = Server(server).post(
         "schedules", name, "trigger", headers=options.as_actor(actor, purpose)
     )
-    print(f"submitted: {fired.get('run_id') or fired['crew_id']} (pending)")
+    if crew_id := fired.get("crew_id"):
+        print(f"submitted: {crew_id} (running); see `skardi crew status`")
+    else:
+        print(f"submitted: {fired['run_id']} (pending)")
 
 
 @app.command("next")

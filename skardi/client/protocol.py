@@ -125,7 +125,9 @@ class Client:
         """Start a run of a job. A refusal raises here, and leaves no run."""
         caller = Caller(self._actor, purpose, _text(idempotency_key))
         try:
-            run_id = self._backend.submit(name, _json(params), caller)
+            run_id = self._backend.submit(
+                name, _json(params, ErrorType.UNSUPPORTED_PARAMETER), caller
+            )
         except SkardiError as error:
             if error.error_type is ErrorType.BACKPRESSURE:
                 raise BackpressureError(error.error_type, error.message, error.details) from None
@@ -146,7 +148,8 @@ class Client:
     ) -> "pa.Table":
         """A pipeline's rows. A write gives its `count`, and its `write_id` in the metadata."""
         caller = Caller(self._actor, purpose, _text(idempotency_key))
-        return self._backend.execute(pipeline, _json(params), caller)
+        given = _json(params, ErrorType.PARAMETER_VALIDATION_ERROR)
+        return self._backend.execute(pipeline, given, caller)
 
     def close(self) -> None:
         self._backend.close()
@@ -184,7 +187,7 @@ def _uri(destination: Destination) -> str:
     return f"{uri}#{table}" if table else uri
 
 
-def _json(params: Mapping[str, Any] | None) -> bytes:
+def _json(params: Mapping[str, Any] | None, refusal: ErrorType) -> bytes:
     def plain(value: Any) -> Any:
         if isinstance(value, list | tuple):
             return list(map(plain, value))
@@ -209,5 +212,5 @@ def _json(params: Mapping[str, Any] | None) -> bytes:
         except TypeError:
             message = f"Unsupported parameter type for '{name}': {type(value).__name__}"
             details = {"parameter": name}
-            raise SkardiError(ErrorType.UNSUPPORTED_PARAMETER, message, details) from None
+            raise SkardiError(refusal, message, details) from None
     return f"{{{','.join(entries)}}}".encode()

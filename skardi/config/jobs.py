@@ -19,10 +19,10 @@ _GUARDS = ("incremental", "expect")
 
 
 def job_spec(root: Node, context: ContextSpec) -> JobSpec:
-    query = query_spec(root, (*_GUARDS, "destination", "execution"))
     name_in(root.require("metadata"), reserved_by="job")
     spec = root.require("spec")
     spec.refuse_near_misses(_GUARDS, beside=("query", "parameters", "destination", "execution"))
+    query = query_spec(root, (*_GUARDS, "destination", "execution"))
     for key, child in spec.entries.items():
         is_misplaced = key not in ("execution", "parameters") and child.is_mapping
         if key == "approval" or (is_misplaced and "approval" in child.entries):

@@ -50,8 +50,8 @@ def declared_parameters(spec: Node) -> dict[str, ParameterSpec]:
 
 
 def _parameter(node: Node) -> ParameterSpec:
-    node.known_keys(("description", "type", "default", "enum", "secret"), strict=False)
     node.refuse_near_misses(["secret"])
+    node.known_keys(("description", "type", "default", "enum", "secret"), strict=False)
     named, enum, default = node.get("type"), node.get("enum"), node.get("default")
     kind = _TYPE_NAMES[named.one_of(_TYPE_NAMES)] if named else None
 

@@ -179,6 +179,7 @@ def test_a_pipeline_gives_an_arrow_table_and_takes_pythons_values(client):
         (lambda client: client.job("0" * 32), "unknown_run"),
         (lambda client: client.run("absent"), "pipeline_not_found"),
         (lambda client: client.run("echo"), "parameter_validation_error"),
+        (lambda client: client.run("echo", {"day": object()}), "parameter_validation_error"),
     ],
 )
 def test_a_refusal_has_the_same_tag_everywhere(client, call, tag):

@@ -77,9 +77,11 @@ def test_other_unknown_keys_only_warn(project, caplog):
         ("exection: {approval: required}", "execution.approval"),
     ],
 )
-def test_a_slip_that_would_drop_a_guard_is_an_error(project, line, problem):
+def test_a_slip_that_would_drop_a_guard_is_an_error(project, caplog, line, problem):
     with pytest.raises(SkardiError, match=problem):
         load(project, f"{JOB}  {line}\n")
+
+    assert "expects" not in caplog.text
 
 
 def test_files_of_other_kinds_and_subdirectories_are_skipped(project):
