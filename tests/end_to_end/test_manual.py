@@ -93,9 +93,9 @@ def test_the_examples_on_the_demos_wiki(shell, monkeypatch, capsys):
     sqlite(home / "data/wiki.db", (home / "wiki.sql").read_text())
     (home / "jobs/write-page.yaml").write_text(blocks("docs/crews.md", "yaml")[0])
     _, *first = blocks("README.md", "sh")[2].splitlines()
-    second = blocks("README.md", "sh")[3].replace(".venv/bin/", "").splitlines()
+    _, *second = blocks("README.md", "sh")[3].splitlines()
 
-    printed = shell.type(*first[:-1], f"{first[-1]} --allow-commands", *second)
+    printed = shell.type(*first, *second)
     assert printed.count("concept/token") >= 2
     assert "succeeded: " in printed
 
