@@ -17,6 +17,7 @@ from typing import Any
 from skardi.domain.errors import ErrorType, SkardiError
 from skardi.runtime.setup import Setup
 from skardi.runtime.workers import GRACE_SECONDS
+from skardi.system.memory import SMALL_PAGES
 
 
 class Signal(Enum):
@@ -40,7 +41,7 @@ class ProcessWorker:
                 pass_fds=[theirs.fileno()],
                 stdin=subprocess.DEVNULL,
                 stdout=2,
-                env={**os.environ, "TMPDIR": self._directory},
+                env={**SMALL_PAGES, **os.environ, "TMPDIR": self._directory},
             )
             self._pipe = Connection(ours.detach())
         self.pid = self._process.pid

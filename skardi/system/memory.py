@@ -9,6 +9,10 @@ _TRIM_THRESHOLD, _MMAP_THRESHOLD = -1, -3
 _MIB = 1024 * 1024
 _LIBRARY = ctypes.CDLL(None)
 
+SMALL_PAGES = {"MIMALLOC_ALLOW_THP": "0"}
+"""For a new process's environment. Arrow and DataFusion each have a mimalloc, whose half-used huge
+pages add 100 MB to a copy's memory."""
+
 
 def reuse_buffers(up_to_mb: int) -> None:
     """Have glibc keep freed buffers up to that size, and return larger ones at once.
