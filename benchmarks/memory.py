@@ -1,6 +1,7 @@
 """Whether time follows the rows and memory the batch: 12 million rows against 1.2 million.
 
-Each route has a new server with one worker. Last comes a sort that must spill.
+Each route and size has a new server with one worker. The sizes take turns, since a machine's speed
+drifts. Last comes a sort that must spill.
 """
 
 from collections.abc import Callable, Iterator
@@ -31,10 +32,13 @@ def runs_of(data: Places, job: str, sink: str, *flags: str) -> Iterator[Callable
     agree(job, data.summary(sink), data.summary("parquet"))
 
 
-def every_route(data: Places) -> Iterator[Sample]:
-    for source, sink in ROUTES:
-        with runs_of(data, f"{source}-{sink}", sink) as run:
-            yield from in_turns(run)
+def scale(small: Places, large: Places, source: str, sink: str) -> None:
+    job = f"{source}-{sink}"
+    with runs_of(small, job, sink) as a_tenth, runs_of(large, job, sink) as whole:
+        few, many = in_turns(a_tenth, whole)
+    compare(f"{source} to {sink}", many, "a tenth of it", few, "s", most=11)
+    judge("  the ratio of memory is", many.megabytes / few.megabytes, most=1.25)
+    judge("  the worker's megabytes are", many.megabytes, most=600)
 
 
 def sort(data: Places) -> None:
@@ -50,14 +54,10 @@ def sort(data: Places) -> None:
 
 
 def main() -> None:
-    with places(0.2) as data:
-        small = list(every_route(data))
-    with places(2) as data:
-        for (source, sink), few, many in zip(ROUTES, small, every_route(data), strict=True):
-            compare(f"{source} to {sink}", many, "a tenth of it", few, "s", most=11)
-            judge("  the ratio of memory is", many.megabytes / few.megabytes, most=1.25)
-            judge("  the worker's megabytes are", many.megabytes, most=600)
-        sort(data)
+    with places(0.2) as small, places(2) as large:
+        for source, sink in ROUTES:
+            scale(small, large, source, sink)
+        sort(large)
     conclude()
 
 
