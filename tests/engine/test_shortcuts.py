@@ -2,7 +2,6 @@
 
 import asyncio
 import json
-import os
 import signal
 import sqlite3
 from collections import Counter
@@ -28,6 +27,7 @@ from skardi.sources.files.listing import list_files
 from tests.kit.databases import PostgresDatabase, SqliteDatabase
 from tests.kit.project import sqlite
 from tests.kit.queries import VALUES, Generator, filled
+from tests.kit.server import is_gone
 from tests.kit.waiting import until
 
 
@@ -218,13 +218,14 @@ def test_a_connection_that_ends_or_falls_silent_is_replaced(project, sent):
         calls = (asked.pipelines.by_shortcut("asked", {"n": n}) for n in range(50))
         return [found and json.loads(found.data) for found in await asyncio.gather(*calls)]
 
-    os.kill(pid, sent)
-    until(lambda: not psutil.pid_exists(pid) or psutil.Process(pid).status() == "stopped")
+    backend = psutil.Process(pid)
+    backend.send_signal(sent)
+    until(lambda: is_gone(backend) if sent is signal.SIGTERM else backend.status() == "stopped")
     try:
         assert asyncio.run(many()) == [None] * 50
     finally:
         if sent is signal.SIGSTOP:
-            os.kill(pid, signal.SIGCONT)
+            backend.resume()
     asked.ordinarily(n=1)
     assert asyncio.run(many()) == [[{"n": n}] for n in range(50)]
 
