@@ -27,6 +27,7 @@ from skardi.system.scope import ScanScope
 from skardi.system.stop import Stop
 from tests.kit.databases import DATABASES, PostgresDatabase, SqliteDatabase
 from tests.kit.project import Project
+from tests.kit.waiting import until
 
 EVENTS = pa.table(
     {
@@ -463,7 +464,7 @@ def test_tasks_see_one_snapshot_of_postgres(project):
         with pytest.raises(Exception, match="could not obtain lock"):
             database.run("DO $$ BEGIN LOCK TABLE u NOWAIT; END $$")
 
-    assert database.busy() == []
+    until(lambda: not database.busy(), 10)
     with source_error("snapshot that the run reads is gone"):
         tasks.table(split.parts[0])
 
@@ -479,10 +480,10 @@ def test_nothing_is_held_for_one_task_or_after_a_failure(project):
             raise KeyError
 
     with Tasks(project, "SELECT count(*) FROM db.t").split():
-        assert database.busy() == []
+        until(lambda: not database.busy(), 10)
     with pytest.raises(KeyError):
         fail()
-    assert database.busy() == []
+    until(lambda: not database.busy(), 10)
 
 
 @pytest.mark.parametrize("file", ["t/0.csv", "t/new.csv", "u.csv"])

@@ -84,6 +84,7 @@ class OnAServer:
         ]
 
     def litter(self):
+        """Wait for it to be empty: a server ends a statement or a session after its client does."""
         return self.database.busy()
 
 
