@@ -464,7 +464,7 @@ def test_tasks_see_one_snapshot_of_postgres(project):
         with pytest.raises(Exception, match="could not obtain lock"):
             database.run("DO $$ BEGIN LOCK TABLE u NOWAIT; END $$")
 
-    until(lambda: not database.busy(), 10)
+    assert database.busy() == []
     with source_error("snapshot that the run reads is gone"):
         tasks.table(split.parts[0])
 
@@ -480,10 +480,10 @@ def test_nothing_is_held_for_one_task_or_after_a_failure(project):
             raise KeyError
 
     with Tasks(project, "SELECT count(*) FROM db.t").split():
-        until(lambda: not database.busy(), 10)
+        assert database.busy() == []
     with pytest.raises(KeyError):
         fail()
-    until(lambda: not database.busy(), 10)
+    until(lambda: not database.busy(), 10)  # A failure may close the link, and get no reply.
 
 
 @pytest.mark.parametrize("file", ["t/0.csv", "t/new.csv", "u.csv"])

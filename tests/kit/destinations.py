@@ -1,6 +1,7 @@
 """Each kind of destination, as a table `(batch, n)` that is read without Skardi."""
 
 import shutil
+from contextlib import suppress
 from functools import partial
 from pathlib import Path
 
@@ -13,6 +14,7 @@ from tests.kit.delta import Delta
 from tests.kit.iceberg import Iceberg
 from tests.kit.project import sqlite
 from tests.kit.s3 import S3Lake
+from tests.kit.waiting import until
 
 
 class Lake:
@@ -84,7 +86,10 @@ class OnAServer:
         ]
 
     def litter(self):
-        """Wait for it to be empty: a server ends a statement or a session after its client does."""
+        """Sessions that stay busy: a server ends a statement or a session after its client does."""
+        with suppress(AssertionError):
+            until(lambda: not self.database.busy(), 10)
+            return []
         return self.database.busy()
 
 

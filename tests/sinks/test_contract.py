@@ -10,7 +10,6 @@ from skardi.domain.decisions import Landed, NotLanded, Unknown
 from skardi.domain.errors import SkardiError
 from skardi.system.stop import Stop
 from tests.kit.destinations import KINDS, can_tell
-from tests.kit.waiting import until
 
 ROWS = pa.table({"batch": ["a"] * 3, "n": [1, 2, 3]})
 
@@ -46,7 +45,7 @@ def test_rows_show_at_the_commit_and_the_receipt_says_whether_it_came(
     assert isinstance(verdict, proven if can_tell(destination, commits) else Unknown)
     assert destination.rows("a") == ([1, 2, 3] if commits else [])
     assert (destination.rows("earlier"), destination.rows("later")) == ([0], [9])
-    until(lambda: not destination.litter(), 10)
+    assert destination.litter() == []
 
 
 def test_an_error_in_the_stream_comes_out_as_it_went_in(project, destination):

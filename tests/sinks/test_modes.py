@@ -14,7 +14,6 @@ from skardi.domain.errors import SkardiError
 from skardi.system.stop import Stop
 from tests.kit.destinations import FILL, KINDS, allow_every_mode, can_tell
 from tests.kit.modes import OVERWRITE, UPSERT, put
-from tests.kit.waiting import until
 
 BY_N = {**UPSERT, "merge_keys": ("n",)}
 either_mode = pytest.mark.parametrize("mode", [BY_N, OVERWRITE], ids=["upsert", "overwrite"])
@@ -51,7 +50,7 @@ def test_the_old_rows_show_until_the_commit(project, out, mode, left, commits):
     proven = Landed if commits else NotLanded
     assert isinstance(verdict, proven if can_tell(out, commits) else Unknown)
     assert (out.rows("old"), out.rows("new")) == ((left, [2, 3, 4]) if commits else ([1, 2, 3], []))
-    until(lambda: not out.litter(), 10)
+    assert out.litter() == []
 
 
 @pytest.mark.parametrize(("mode", "left"), [(BY_N, [1, 2, 3]), (OVERWRITE, [])])
@@ -67,8 +66,7 @@ def test_a_key_that_is_repeated_or_null_fails_the_upsert(project, out, keys):
         put(project.sink(out.table, **BY_N), rows("new", *keys), batch_rows=1)
 
     assert refusal.value.error_type == "constraint_violation"
-    assert (out.rows("old"), out.rows("new")) == ([1, 2, 3], [])
-    until(lambda: not out.litter(), 10)
+    assert (out.rows("old"), out.rows("new"), out.litter()) == ([1, 2, 3], [], [])
 
 
 def test_a_key_that_the_query_lacks_is_refused_before_the_run(project, out):
