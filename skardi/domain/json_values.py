@@ -3,12 +3,15 @@
 import json
 import re
 from decimal import Decimal
+from itertools import accumulate
 from typing import Any, NoReturn
 
 from skardi.domain.errors import ErrorType, SkardiError
 
-_STRING = re.compile(rb'"[^"\\]*+(?:\\.[^"\\]*+)*+"')
-_BRACKETS = bytes.maketrans(b"{}", b"[]")
+JSON_STRING = re.compile(rb'"[^"\\]*+(?:\\.[^"\\]*+)*+"?', re.DOTALL)
+"""Also one that is cut short, or a search would begin anew at each of its escaped quotes."""
+
+_STEPS = bytes.maketrans(b"[{]}", b"\x01\x01\xff\xff")  # As signed bytes, 1 and -1.
 _NOT_BRACKETS = bytes(set(range(256)) - set(b"[]{}"))
 
 
@@ -58,7 +61,5 @@ def write_json(value: Any) -> str:
 def _is_deeper(content: bytes, depth: int) -> bool:
     if content.count(b"[") + content.count(b"{") <= depth:
         return False
-    brackets = _STRING.sub(b"", content).translate(_BRACKETS, _NOT_BRACKETS)
-    for _ in range(depth):
-        brackets = brackets.replace(b"[]", b"")  # The innermost level.
-    return b"[]" in brackets or b"[" * (depth + 1) in brackets
+    steps = JSON_STRING.sub(b"", content).translate(_STEPS, _NOT_BRACKETS)
+    return depth + 1 in accumulate(memoryview(steps).cast("b"))

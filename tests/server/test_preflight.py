@@ -102,6 +102,12 @@ def test_the_limits_on_a_body_are_named(refused):
     assert "max_body_bytes" in refused("copy", "body_too_large", huge, 413)["error"]
 
 
+def test_a_body_that_is_cut_short_in_a_string_full_of_quotes_is_refused_as_that(refused):
+    body = b'{"since": "' + b'{\\"a\\": [' * 400_000
+
+    assert "Unterminated string" in refused("copy", "invalid_request", body)["error"]
+
+
 def test_a_dry_run_does_the_preflight_alone(shop, server):
     before = len(audit.events(shop.ledger))
 

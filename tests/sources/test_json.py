@@ -75,3 +75,11 @@ def test_a_damaged_file_is_an_error_never_a_short_table(project, content, proble
 
     with pytest.raises(SkardiError, match=f"t.json.*{problem}"):
         project.rows("SELECT * FROM t")
+
+
+def test_a_block_may_end_in_a_long_string_full_of_quotes(project, monkeypatch):
+    monkeypatch.setattr(text, "BLOCK_BYTES", 2**20)
+    rows = [{"id": n, "text": json.dumps([{"a": "}"}] * 150_000)} for n in range(2)]
+    project.file("t.json", json.dumps(rows))
+
+    assert project.table("SELECT id, text FROM t ORDER BY id").to_pylist() == rows

@@ -10,10 +10,10 @@ import pyarrow as pa
 import pyarrow.json
 
 from skardi.domain.errors import excerpt
+from skardi.domain.json_values import JSON_STRING
 from skardi.sources.files.text import MAX_RECORD_BYTES, Malformed, read_text
 from skardi.system.objects import Place
 
-_STRING = re.compile(rb'"[^"\\]*+(?:\\.[^"\\]*+)*+"')
 _BETWEEN = re.compile(r"[\s,]*")
 _BLANK = b" \t\r\n\x1a\0"
 
@@ -98,7 +98,7 @@ def _last_object_end(data: bytes) -> int:
     for gap in (b"}\n{", b"}\r\n{"):  # Only between rows: no string holds a line end.
         if (at := data.rfind(gap)) >= 0:
             return at + 1
-    bare = _STRING.sub(lambda string: b" " * len(string[0]), data).partition(b'"')[0]
+    bare = JSON_STRING.sub(lambda string: b" " * len(string[0]), data)
     end, depth = len(bare), bare.count(b"{") - bare.count(b"}")
     while (at := bare.rfind(b"}", 0, end)) >= 0:
         depth -= bare.count(b"{", at, end)
