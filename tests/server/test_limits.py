@@ -4,7 +4,7 @@ import sqlite3
 import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import closing
+from contextlib import closing, contextmanager
 
 import psutil
 import pytest
@@ -20,9 +20,9 @@ COUNTING = "WITH RECURSIVE c(i) AS (SELECT 1 UNION ALL SELECT i + 1 FROM c)"
 HEADROOM = 1536 * 2**20
 
 
-@pytest.fixture(scope="module")
-def capped(tmp_path_factory):
-    with Project(tmp_path_factory.mktemp("capped")) as project:
+@contextmanager
+def under_the_cap(path, *flags):
+    with Project(path) as project:
         project.database(
             "db",
             f"""CREATE TABLE t (n INTEGER); INSERT INTO t VALUES (1);
@@ -38,20 +38,41 @@ def capped(tmp_path_factory):
         project.pipeline("native-slow", "SELECT n FROM db.slow")
         project.pipeline("slow", ENDLESS)
         project.pipeline("slow-write", f"INSERT INTO db.t {ENDLESS}")
-        flags = ("--pipeline-timeout-ms", "4000", "--max-result-bytes", "20000000")
         project.server = project.serve(*flags, jobs=False)
         process = psutil.Process(project.server.process.pid)
         cap = process.memory_info().data + HEADROOM
         for each in (process, *process.children()):
             each.rlimit(psutil.RLIMIT_DATA, (cap, cap))
-        assert project.server.post("/rows/execute", {"n": 1}).status == 200
         yield project
 
 
+@pytest.fixture(scope="module")
+def patient(tmp_path_factory):
+    path = tmp_path_factory.mktemp("patient")
+    with under_the_cap(path, "--max-result-bytes", "20000000") as project:
+        yield project
+
+
+@pytest.fixture(scope="module")
+def hasty(tmp_path_factory):
+    """For the tests of the time limit alone, which on a busy machine would end the others."""
+    with under_the_cap(
+        tmp_path_factory.mktemp("hasty"), "--pipeline-timeout-ms", "4000"
+    ) as project:
+        until(
+            lambda: project.server.post("/rows/execute", {"n": 1}).status == 200
+        )  # A worker is up.
+        yield project
+
+
+def assert_it_still_answers(server):
+    assert server.post("/quick/execute").body["data"] == [{"n": 1}]
+
+
 @pytest.fixture
-def server(capped):
-    yield capped.server
-    assert capped.server.post("/quick/execute").body["data"] == [{"n": 1}]
+def server(patient):
+    yield patient.server
+    assert_it_still_answers(patient.server)
 
 
 @pytest.mark.parametrize(
@@ -86,6 +107,7 @@ def test_nesting_is_refused_past_the_limit_and_not_before(server):
     assert server.post("/quick/execute", nested(32)).status == 200
     for depth in (33, 5_000_000):
         server.post("/quick/execute", nested(depth)).error(400, "json_too_deep")
+    server.post("/quick/execute", b"[[]," * 33).error(400, "json_too_deep")
 
 
 @pytest.mark.parametrize("problem", ["larger than the limit", "aliases expand"])
@@ -113,7 +135,8 @@ def is_quiet(server):
         return False
 
 
-def test_slow_pipelines_time_out_free_what_they_hold_and_hold_up_nobody(capped, server):
+def test_slow_pipelines_time_out_free_what_they_hold_and_hold_up_nobody(hasty):
+    server = hasty.server
     with ThreadPoolExecutor() as threads:
         slow = [threads.submit(server.post, f"/{name}/execute") for name in ("slow", "native-slow")]
         for _ in range(5):
@@ -124,14 +147,16 @@ def test_slow_pipelines_time_out_free_what_they_hold_and_hold_up_nobody(capped, 
     for each in slow:
         assert "pipeline_timeout_ms" in each.result().error(504, "query_timeout")["error"]
     until(lambda: is_quiet(server))
-    with closing(sqlite3.connect(capped.path / "db.db", timeout=0)) as writer:
+    with closing(sqlite3.connect(hasty.path / "db.db", timeout=0)) as writer:
         writer.execute("BEGIN EXCLUSIVE")
+    assert_it_still_answers(server)
 
 
-def test_a_slow_write_times_out_and_the_ledger_says_so(capped, server):
-    refusal = server.post("/slow-write/execute").error(504, "query_timeout")
+def test_a_slow_write_times_out_and_the_ledger_says_so(hasty):
+    refusal = hasty.server.post("/slow-write/execute").error(504, "query_timeout")
 
     query = f"SELECT status, error FROM pipeline_writes WHERE write_id = '{refusal['details']['write_id']}'"
-    assert sqlite(capped.ledger, query=query) == [
+    assert sqlite(hasty.ledger, query=query) == [
         ("failed", "pipeline timed out after 4000ms before commit")
     ]
+    assert_it_still_answers(hasty.server)
