@@ -3,7 +3,10 @@ BENCH ?= routes serving runs memory
 BIN := .venv/bin
 PIP := $(BIN)/pip install --quiet --disable-pip-version-check --constraint constraints.txt
 
-.PHONY: install demo test soak bench lint compiled
+# Or each of the tests' hundreds of processes would compile the sources anew.
+unexport PYTHONDONTWRITEBYTECODE
+
+.PHONY: install demo test soak bench lint
 
 install: .venv/.installed
 
@@ -11,14 +14,14 @@ demo: .venv/.installed
 	$(BIN)/python demo/tour.py
 
 # One process more than two cores, since many tests wait for a lease or a server.
-test: compiled
+test: .venv/.dev-installed
 	$(BIN)/pytest --numprocesses 3 --dist loadfile $(ARGS)
 
-soak: compiled
+soak: .venv/.dev-installed
 	SOAK_RUNS=200 $(BIN)/pytest tests/crash/test_soak.py --every-case --capture=no $(ARGS)
 
 # It goes on after a miss, and fails at the end.
-bench: compiled .venv/peers/.installed
+bench: .venv/.dev-installed .venv/peers/.installed
 	@missed=0; for each in $(BENCH); do $(BIN)/python benchmarks/$$each.py || missed=1; done; exit $$missed
 
 lint: .venv/.dev-installed
@@ -26,10 +29,6 @@ lint: .venv/.dev-installed
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-logo
-
-# As pip does when it installs. Under PYTHONDONTWRITEBYTECODE, each process would do it again.
-compiled: .venv/.dev-installed
-	@$(BIN)/python -m compileall -q skardi
 
 $(BIN)/pip:
 	$(PYTHON) -m venv .venv

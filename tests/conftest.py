@@ -81,7 +81,7 @@ def pytest_sessionfinish():
 
 def pytest_addoption(parser):
     parser.addoption("--no-skips", action="store_true", help="fail a test that would be skipped")
-    parser.addoption("--every-case", action="store_true", help="run every crash and seeded case")
+    parser.addoption("--every-case", action="store_true", help="run the slow tests and cases too")
 
 
 def pytest_collection_modifyitems(config, items):

@@ -4,11 +4,13 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pytest
 import yaml
 
 from tests.kit.destinations import FILL
 
 
+@pytest.mark.every_case
 def test_each_skill_has_a_command_that_runs_as_written(project):
     project.lake()
     project.database("db", "CREATE TABLE t (id INTEGER, name TEXT, day DATE)")

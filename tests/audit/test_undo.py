@@ -90,7 +90,7 @@ def test_a_compaction_that_slips_in_before_the_commit_fails_the_undo(busy, monke
     assert (batches(busy), audit.events(busy.ledger)[-1]["type"]) == ("abbccc", "Failed")
 
 
-@pytest.mark.one_case
+@pytest.mark.every_case
 def test_an_undo_over_http_survives_a_kill_and_lands_once(busy):
     server, route = busy.serve("--max-concurrent-runs", "1"), f"/jobs/runs/{busy.runs[0].id}/undo"
     for step, left in (("commit-started", "abbccc"), ("committed", "bbccc")):

@@ -167,7 +167,7 @@ def test_as_of_shows_the_runs_as_they_stood_and_changes_nothing(busy):
         busy.audit("audit", "replay", "--as-of", "yesterday")
 
 
-@pytest.mark.one_case
+@pytest.mark.every_case
 def test_verify_and_replay_are_safe_beside_a_running_server(busy):
     server = busy.serve("--max-concurrent-runs", "1")
     with ThreadPoolExecutor() as threads:

@@ -132,6 +132,7 @@ def test_how_a_parameter_is_read(argument, kind, value):
     assert (found, type(found)) == (value, type(value))
 
 
+@pytest.mark.every_case
 def test_check_reports_every_problem_and_then_none(project):
     path = project.database("db", "CREATE TABLE t (n INTEGER)")
     project.source("gone", "csv", "gone.csv")

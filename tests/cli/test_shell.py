@@ -79,6 +79,7 @@ def test_a_slow_run_ends_at_its_limit(project):
     assert (done.returncode, "pipeline_timeout_ms (200)" in done.stderr) == (1, True)
 
 
+@pytest.mark.every_case
 def test_query_takes_quoted_paths_for_tables_and_a_pipeline_does_not(shop):
     (shop.path / "My File.csv").write_text("id,a\n1,csv\n")
     (shop.path / "x.json").write_text('[{"id": 1, "b": "json"}]')
@@ -126,6 +127,7 @@ def test_flags_beat_positionals_which_beat_defaults(shop, words, parameters):
     assert (dict(given), expanded[-1]) == (parameters, "find")
 
 
+@pytest.mark.every_case
 def test_aliases_are_edited_without_losing_the_rest_of_the_file(shop):
     def alias(*words):
         return shop.cli("alias", *words)

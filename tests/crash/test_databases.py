@@ -14,7 +14,7 @@ from tests.kit.proxy import Proxy, cut
 @pytest.mark.parametrize(
     ("step", "sink"), matrix(["staging", "prepared", "commit-started", "committed"], SERVERS)
 )
-@pytest.mark.one_case
+@pytest.mark.every_case
 def test_a_database_that_is_killed_leaves_all_rows_or_none(rig, sink, step):
     run_id, worker = rig.held_at(step, sink)
     database = rig.destinations[sink].database
@@ -88,7 +88,7 @@ def test_a_connection_that_is_cut_during_commit_is_settled_by_the_receipt(
 
 
 @pytest.mark.parametrize("how", ["killed", "cut"])
-@pytest.mark.one_case
+@pytest.mark.every_case
 def test_a_source_that_dies_mid_scan_fails_the_run(project, remote, how):
     remote.run("CREATE TABLE t (n BIGINT)")
     remote.insert("t", [(n,) for n in range(200)])

@@ -27,6 +27,7 @@ def out_of_reach(rig, step):
     ("step", "flag", "status"),
     [("committed", "--committed", "succeeded"), ("commit-started", "--not-committed", "failed")],
 )
+@pytest.mark.one_case
 def test_an_operator_settles_a_run_in_doubt_with_a_new_event(rig, step, flag, status):
     run_id = in_doubt(rig, step)
     where = (
@@ -59,6 +60,7 @@ def test_with_no_proof_and_no_verdict_a_run_stays_in_doubt(rig):
     assert rig.server.status(run_id)["in_doubt"]
 
 
+@pytest.mark.every_case
 def test_staged_files_stay_until_a_later_check_proves_that_they_did_not_land(rig):
     run_id, bring_back = out_of_reach(rig, "commit-started")
     bring_back()

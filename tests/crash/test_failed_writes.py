@@ -7,6 +7,7 @@ import psutil
 import pytest
 
 from tests.kit.destinations import KINDS, can_tell
+from tests.kit.matrix import matrix
 
 needs_prlimit = pytest.mark.skipif(
     not hasattr(psutil.Process, "rlimit"), reason="needs Linux, to limit another process's files"
@@ -28,9 +29,9 @@ def full_disk(*processes):
                 process.rlimit(psutil.RLIMIT_FSIZE, (unlimited, unlimited))
 
 
-@pytest.mark.parametrize("sink", KINDS)
-@pytest.mark.parametrize(("point", "has_landed"), [("sending", False), ("reply", True)])
-def test_a_commit_call_that_raises_is_settled_by_the_receipt(rig, sink, point, has_landed):
+@pytest.mark.parametrize(("sink", "point"), matrix(KINDS, ["sending", "reply"]))
+def test_a_commit_call_that_raises_is_settled_by_the_receipt(rig, sink, point):
+    has_landed = point == "reply"
     rig.server.fail(point)
 
     run = rig.assert_invariants(rig.submit(sink))
@@ -43,8 +44,9 @@ def test_a_commit_call_that_raises_is_settled_by_the_receipt(rig, sink, point, h
 
 
 @needs_prlimit
-@pytest.mark.parametrize("sink", ON_THIS_DISK)
-@pytest.mark.parametrize("step", ["staging", "staged", "prepared", "commit-started"])
+@pytest.mark.parametrize(
+    ("sink", "step"), matrix(ON_THIS_DISK, ["staging", "staged", "prepared", "commit-started"])
+)
 def test_a_full_disk_before_the_commit_lands_fails_the_run(rig, sink, step):
     run_id, worker = rig.held_at(step, sink)
     with full_disk(worker):
@@ -60,6 +62,7 @@ def test_a_full_disk_before_the_commit_lands_fails_the_run(rig, sink, step):
 
 @needs_prlimit
 @pytest.mark.parametrize("sink", KINDS)
+@pytest.mark.one_case
 def test_a_commit_that_the_ledger_could_not_take_is_recorded_once_it_can(rig, sink):
     run_id, worker = rig.held_at("committed", sink)
     rig.server.hold("recovering")

@@ -60,6 +60,7 @@ def test_a_kill_while_appending_keeps_the_earlier_rows(rig, step):
     rig.assert_invariants(earlier["run_id"])
 
 
+@pytest.mark.every_case
 def test_queued_runs_fail_at_restart_even_one_whose_caller_heard_nothing(rig):
     running, _ = rig.held_at("staging", "lance")
     queued = rig.submit("lance")
@@ -77,6 +78,7 @@ def test_queued_runs_fail_at_restart_even_one_whose_caller_heard_nothing(rig):
     assert [run["started_at"] is None for run in runs] == [True, True, False]
 
 
+@pytest.mark.every_case
 def test_a_cancel_that_was_pending_at_the_crash_is_a_cancel_after_commit(rig):
     run_id, worker = rig.held_at("committed", "lance")
     assert rig.server.cancel(run_id) is False
@@ -96,7 +98,7 @@ def test_a_cancel_that_was_pending_at_the_crash_is_a_cancel_after_commit(rig):
         ["commit-started", "committed"],
     ),
 )
-@pytest.mark.one_case
+@pytest.mark.every_case
 def test_a_crash_during_recovery_is_recovered_from(rig, sink, step):
     run_id, worker = rig.held_at(step, sink)
     rig.kill("both", worker)

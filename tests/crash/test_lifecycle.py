@@ -29,7 +29,7 @@ def test_sigterm_takes_no_more_runs_and_lets_a_commit_finish(rig):
 
 
 @pytest.mark.parametrize("number", [signal.SIGTERM, signal.SIGINT])
-@pytest.mark.one_case
+@pytest.mark.every_case
 def test_a_signal_fails_a_run_that_is_still_staging_and_leaves_nothing(rig, number):
     run_id, _ = rig.held_at("staged", "lance")
 
@@ -40,6 +40,7 @@ def test_a_signal_fails_a_run_that_is_still_staging_and_leaves_nothing(rig, numb
     assert rig.server.restart().status(run_id)["error"] == GONE
 
 
+@pytest.mark.every_case
 def test_a_second_server_leaves_live_runs_alone_and_settles_them_once_their_owner_dies(rig):
     running, worker = rig.held_at("staged", "lance")
     queued, cancelled = rig.submit("lance"), rig.submit("lance")

@@ -88,6 +88,7 @@ def test_a_kill_leaves_the_old_rows_or_the_new(rig, sink, step, mode):
 
 
 @pytest.mark.parametrize("mode", MODES)
+@pytest.mark.one_case
 def test_partitions_make_one_version(rig, mode):
     rig.fill("lance")
 

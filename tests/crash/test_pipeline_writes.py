@@ -28,7 +28,7 @@ def counter(project, database):
     return database
 
 
-@pytest.mark.one_case
+@pytest.mark.every_case
 def test_a_server_that_is_killed_in_a_write_settles_it_at_restart(project, counter):
     server = project.serve(jobs=False)
     for number, step in enumerate(OUTCOMES, start=1):

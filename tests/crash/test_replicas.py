@@ -120,6 +120,7 @@ def test_an_idle_replica_takes_a_queued_run_from_a_live_one_unless_it_has_a_secr
     ]
 
 
+@pytest.mark.every_case
 def test_by_default_the_orphans_of_a_killed_replica_fail_once_its_lease_expires(cluster, pair):
     a, b = pair
     run_id, batch = held(a, "staged", "once")
@@ -143,6 +144,7 @@ def test_the_lock_of_another_copy_of_the_destination_proves_nothing(cluster, pai
     assert "another copy of the destination" in run["error"]
 
 
+@pytest.mark.every_case
 def test_a_restart_on_the_same_machine_does_not_wait_for_the_lease(project):
     project.ledger = audit.new_postgres_ledger()
     project.lake()

@@ -43,7 +43,7 @@ def git_url(source):
 
 
 @pytest.mark.parametrize("form", [wheel, git_url])
-@pytest.mark.one_case
+@pytest.mark.every_case
 def test_an_installed_skardi_runs_a_job(project, source, form):
     home = project.path / "venv"
     venv.create(home)
@@ -68,6 +68,7 @@ def test_an_installed_skardi_runs_a_job(project, source, form):
     assert lance.dataset(lake).count_rows() == 2
 
 
+@pytest.mark.every_case
 def test_the_demo_ends_with_the_log_and_the_lake_agreeing(tmp_path):
     shutil.copytree(ROOT / "demo", tmp_path / "demo", ignore=shutil.ignore_patterns("data"))
 

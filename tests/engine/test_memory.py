@@ -25,6 +25,7 @@ def test_a_sort_larger_than_the_limit_spills(tight):
     assert tight.rows(sql)[0][0] == 1_500_000
 
 
+@pytest.mark.every_case
 def test_a_join_larger_than_the_limit_finishes(tight):
     sql = f"SELECT count(*) FROM {WIDE} a JOIN {WIDE} b ON a.n = b.n WHERE a.s >= b.s"
 

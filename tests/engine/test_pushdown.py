@@ -39,6 +39,7 @@ def assert_reads_agree(project, monkeypatch, generator, table, cases):
     assert min(paths["native"], paths["pushed"]) > cases / 10, paths
 
 
+@pytest.mark.one_case
 def test_reads_are_the_same_with_pushdown_on_and_off(project, database, monkeypatch, rounds):
     generator, _ = filled(database, seed=1)
 
@@ -46,6 +47,7 @@ def test_reads_are_the_same_with_pushdown_on_and_off(project, database, monkeypa
 
 
 @pytest.mark.parametrize("encoding", ["UTF-8", "UTF-16le"])
+@pytest.mark.one_case
 def test_so_are_those_of_a_sqlite_view_in_any_encoding(
     project, either_driver, monkeypatch, encoding, rounds
 ):
@@ -58,6 +60,7 @@ def test_so_are_those_of_a_sqlite_view_in_any_encoding(
     assert_reads_agree(project, monkeypatch, generator, "db.main.v", rounds(80))
 
 
+@pytest.mark.one_case
 def test_a_writes_where_means_what_it_would_in_a_select(project, database, monkeypatch, rounds):
     generator, rows = filled(database, seed=2)
     table = database.table()

@@ -103,6 +103,7 @@ def assert_shortcuts_agree(project, monkeypatch, generator, table):
     assert paths["taken"] > 15, paths
 
 
+@pytest.mark.one_case
 def test_in_a_database_it_agrees_with_datafusion(project, database, monkeypatch):
     generator, _ = filled(database, seed=3)
 

@@ -1,4 +1,4 @@
-"""Matrices of cases that each start processes. `--every-case` runs them whole, as CI does."""
+"""Matrices of slow cases. `--every-case` runs them whole, as CI does."""
 
 from itertools import product
 

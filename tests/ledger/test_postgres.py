@@ -71,6 +71,7 @@ def test_a_bad_url_names_the_cause_and_no_password(url, change, problem):
     assert "w0rd" not in str(refusal.value)
 
 
+@pytest.mark.every_case
 def test_no_route_shows_the_ledgers_password(project, url):
     project.ledger, project.context_keys = url, {"expose_audit": True}
     project.lake()

@@ -39,6 +39,7 @@ def test_eight_runs_that_race_to_create_a_dataset_keep_their_rows_in_the_right_c
     audit.assert_ledger_is_sound(project.ledger)
 
 
+@pytest.mark.every_case
 def test_runs_at_one_sqlite_file_take_turns_and_never_time_out_on_each_other(project):
     script = f"CREATE TABLE t (n INTEGER, pad TEXT); CREATE TABLE u (n INTEGER); {receipts.DDL}"
     path = project.database("db", script, options={"busy_timeout_ms": 1})
@@ -82,7 +83,7 @@ def test_a_worker_is_kept_unless_its_call_has_left_a_core_busy(project, monkeypa
 
 
 @pytest.mark.parametrize("ending", ["cancel", "crash"])
-@pytest.mark.one_case
+@pytest.mark.every_case
 def test_the_spill_files_of_a_killed_sort_are_removed(project, ending):
     project.lake()
     wide = "SELECT repeat(CAST(value AS VARCHAR), 20) AS s FROM generate_series(1, 30000000)"

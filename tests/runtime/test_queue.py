@@ -59,6 +59,7 @@ def test_the_queue_waits_out_an_outage_of_the_ledger(site, monkeypatch):
     assert len(refusals) == 3
 
 
+@pytest.mark.every_case
 def test_a_script_takes_no_run_of_a_server_and_its_cancel_frees_a_place_there(site):
     server = site.serve("--max-concurrent-runs", "1", "--max-queued-runs", "1")
     server.hold("staged")

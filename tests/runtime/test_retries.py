@@ -65,6 +65,7 @@ BEFORE_THE_LAST_COMMIT = {
 @pytest.mark.parametrize(
     ("point", "sink"), matrix(BEFORE_THE_LAST_COMMIT, ["lance", "sqlite", "postgres"])
 )
+@pytest.mark.one_case
 def test_a_crash_is_retried_only_once_the_receipt_shows_no_rows(shared, server, sink, point):
     first = BEFORE_THE_LAST_COMMIT[point]
     run = server.wait(crashed(server, sink, point, point))
@@ -140,7 +141,7 @@ def test_pauses_grow_and_a_run_that_waits_for_its_retry_can_be_cancelled(server)
 
 
 @pytest.mark.parametrize("signal", ["kill", "terminate"])
-@pytest.mark.one_case
+@pytest.mark.every_case
 def test_resume_runs_orphans_from_the_log_alone_but_none_with_a_secret(project, signal):
     lake = Lake(project, "lake")
     project.job("fill", FILL)
@@ -180,6 +181,7 @@ def test_how_a_replica_connects_does_not_change_what_a_source_is(option, is_the_
     assert (place_of(tuned) == place_of(plain)) is is_the_same
 
 
+@pytest.mark.every_case
 def test_a_run_is_not_resumed_where_its_sources_name_means_something_else(project):
     project.lake()
     project.file("orders.csv", "n\n1\n")
@@ -217,6 +219,7 @@ def test_a_bad_execution_is_refused_at_load(project, execution, problem):
         project.load()
 
 
+@pytest.mark.every_case
 def test_a_retry_from_an_old_copy_of_the_ledger_does_not_write_the_rows_again(project):
     lake = Lake(project, "lake")
     project.job("fill", FILL, execution={"max_retries": 1})

@@ -2,6 +2,7 @@
 
 import json
 
+import pytest
 from prometheus_client.parser import text_string_to_metric_families
 
 from tests.kit import audit
@@ -17,6 +18,7 @@ def metric(server, sample, /, **labels):
     return sum(each.value for each in samples if labels.items() <= each.labels.items())
 
 
+@pytest.mark.every_case
 def test_metrics_count_the_work_of_every_worker_and_replica_and_logs_name_the_run(project):
     project.lake()
     project.job("fill", FILL)

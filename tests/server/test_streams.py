@@ -21,7 +21,9 @@ from tests.ledger.test_ledger import submit
 ENDLESS = 10**12
 
 
-@pytest.fixture(scope="module", params=["sqlite", "postgres"])
+@pytest.fixture(
+    scope="module", params=["sqlite", pytest.param("postgres", marks=pytest.mark.every_case)]
+)
 def pair(request, tmp_path_factory):
     """A server that runs, and one that only watches."""
     with Project(tmp_path_factory.mktemp("pair")) as project:
@@ -138,6 +140,7 @@ def test_watchers_share_one_read_of_the_ledger_and_with_none_there_is_none(eithe
         until(lambda: "skardi-feed" not in [thread.name for thread in threading.enumerate()])
 
 
+@pytest.mark.every_case
 def test_wait_follows_a_run_across_a_restart_of_the_server(project):
     project.lake()
     project.job("fill", FILL, execution={"max_retries": 1})

@@ -54,6 +54,7 @@ def test_a_lake_that_was_created_meanwhile_is_merged_into(project, lake):
 
 
 @pytest.mark.parametrize("has_stable_ids", [False, True])
+@pytest.mark.one_case
 def test_upsert_after_upsert_agrees_with_a_dict(project, lake, has_stable_ids):
     """The sizes give each kind of container in a deletion file, and fragments that empty."""
     size, chance = 150_000, random.Random(1)

@@ -132,6 +132,7 @@ def test_a_commit_whose_connection_is_cut_lands_once(project, arrives):
     assert lake.rows("a") == [1, 2]
 
 
+@pytest.mark.every_case
 def test_a_run_without_its_receipt_stays_in_doubt_and_keeps_its_files(project):
     lake = s3.S3Lake(project, "out")
     project.job("fill", FILL, "out")
@@ -151,6 +152,7 @@ def test_a_run_without_its_receipt_stays_in_doubt_and_keeps_its_files(project):
     assert [run_id in key for key in lake.litter()] == [True]
 
 
+@pytest.mark.every_case
 def test_partitions_undo_blame_and_reconcile(project):
     lake = s3.S3Lake(project, "out", key="a b/é@x+y.lance")
     s3.load_parquet(project, "numbers", pa.table({"n": range(4000)}))

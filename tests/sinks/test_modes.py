@@ -13,6 +13,7 @@ from skardi.domain.decisions import Landed, NotLanded, Unknown
 from skardi.domain.errors import SkardiError
 from skardi.system.stop import Stop
 from tests.kit.destinations import FILL, KINDS, allow_every_mode, can_tell
+from tests.kit.matrix import matrix
 from tests.kit.modes import OVERWRITE, UPSERT, put
 
 BY_N = {**UPSERT, "merge_keys": ("n",)}
@@ -33,9 +34,9 @@ def out(request, project):
     return made
 
 
-@pytest.mark.parametrize("commits", [True, False])
-@pytest.mark.parametrize(("mode", "left"), [(BY_N, [1]), (OVERWRITE, [])])
-def test_the_old_rows_show_until_the_commit(project, out, mode, left, commits):
+@pytest.mark.parametrize(("mode", "commits"), matrix([BY_N, OVERWRITE], [True, False]))
+def test_the_old_rows_show_until_the_commit(project, out, mode, commits):
+    left = [1] if mode is BY_N else []
     sink, run_id, new = project.sink(out.table, **mode), uuid.uuid4().hex, rows("new", 4, 3, 2)
 
     staged = sink.stage(run_id, new.schema, new.to_batches(2), Stop())

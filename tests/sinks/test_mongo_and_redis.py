@@ -53,7 +53,9 @@ class RedisTable:
         self.client.hset(self.prefix + key, "v", value)
 
 
-@pytest.fixture(params=["mongo", "mongo_replica_set", "redis"])
+@pytest.fixture(
+    params=["mongo", pytest.param("mongo_replica_set", marks=pytest.mark.every_case), "redis"]
+)
 def table(request, project):
     if request.param == "redis":
         return RedisTable(project)
@@ -80,7 +82,7 @@ def logged(project):
     return audit.sql(project.ledger, query=query)
 
 
-@pytest.mark.parametrize("pushdown", ["on", "off"])
+@pytest.mark.parametrize("pushdown", ["on", pytest.param("off", marks=pytest.mark.every_case)])
 def test_each_kind_of_write(table, project, monkeypatch, pushdown):
     monkeypatch.setenv("SKARDI_PUSHDOWN", pushdown)
     odd = '{"$ne": null}\0$v 🦀'
@@ -135,7 +137,7 @@ def test_rows_are_selected_again_if_another_writer_gets_in_first(table, project,
     assert logged(project)[1] == ("succeeded", 0, False, 1)
 
 
-@pytest.mark.one_case
+@pytest.mark.every_case
 def test_a_served_write_loses_no_update_and_a_crash_is_in_doubt(table, project):
     project.pipeline("add", "UPDATE t SET v = CAST(v AS INT) + 1 WHERE id = 'a'")
     project.pipeline("drop", "DELETE FROM t")
@@ -292,6 +294,7 @@ def test_mongo_gets_each_value_exactly_or_not_at_all(project):
         (RedisTable, "HGETALL", "DEL each key"),
     ],
 )
+@pytest.mark.one_case
 def test_explain_shows_what_the_store_gets(project, make, read, write):
     table = make(project)
     for sql, wanted in (("SELECT v", read), ("DELETE", write)):

@@ -50,7 +50,7 @@ def test_the_table_has_each_type_with_what_its_sink_can_do():
         )
 
 
-@pytest.mark.parametrize("kind", TABLE)
+@pytest.mark.parametrize("kind", stores.cases(TABLE))
 def test_pushdown_is_claimed_where_a_test_of_the_key_reaches_the_source(project, kind):
     key = "7" if kind in stores.TEXT_ONLY else 7
     if kind in stores.STORES:

@@ -56,7 +56,7 @@ class Store:
         return table
 
 
-@pytest.fixture(params=stores.STORES)
+@pytest.fixture(params=stores.cases(stores.STORES))
 def store(request, project):
     return Store(project, request.param)
 

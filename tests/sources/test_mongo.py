@@ -264,6 +264,7 @@ def test_a_login_is_used_and_a_wrong_one_is_not_shown(server, project, monkeypat
     assert project.rows("SELECT n FROM t") == [(1,)]
 
 
+@pytest.mark.every_case
 def test_a_server_that_is_down_works_again_when_it_is_back(server, project):
     collection = server.source(project, [{"n": 1}])
     collection.database.client.admin.command("fsync")

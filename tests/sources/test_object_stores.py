@@ -117,6 +117,7 @@ def test_what_is_missing_is_named(project, bucket, kind):
 
 
 @pytest.mark.parametrize("load", [s3.load_parquet, s3.load_lance])
+@pytest.mark.every_case
 def test_a_store_that_is_down_is_an_outage_until_it_is_back(project, load, monkeypatch):
     """The environment names the store itself, so this also shows that the option wins."""
     load(project, "t", pa.table({"id": [1]}))

@@ -14,6 +14,8 @@ from tests.kit import audit
 from tests.kit.seekdb import SeekdbDatabase
 from tests.kit.waiting import until
 
+pytestmark = pytest.mark.every_case
+
 
 @pytest.fixture
 def database(project):

@@ -123,6 +123,7 @@ def test_a_query_that_reads_the_table_it_writes_ends_with_the_right_rows(project
     assert remote.run("SELECT count(*), max(n) FROM t") == [(120000, 120000)]
 
 
+@pytest.mark.one_case
 def test_a_scan_that_is_cut_short_leaves_nothing_running(project, remote):
     remote.run("CREATE TABLE t (n BIGINT)")
     remote.insert("t", [(n,) for n in range(300)])
@@ -205,6 +206,7 @@ def test_tls_options_are_honoured(project, remote):
             is_encrypted(**options)
 
 
+@pytest.mark.one_case
 def test_cancel_and_timeout_stop_the_statement_and_release_its_locks(project, remote):
     sleep = "pg_sleep(600)::text" if remote.type == "postgres" else "sleep(600)"
     for statement in (
@@ -242,6 +244,7 @@ def test_a_large_transaction_warns_once(project, remote, monkeypatch, caplog):
     assert caplog.text.count("10 million rows or 10 GB") == 1
 
 
+@pytest.mark.every_case
 def test_init_writes_a_project_for_a_database_but_not_its_password(project, remote):
     remote.run("CREATE TABLE t (n BIGINT)")
 

@@ -137,6 +137,7 @@ def test_the_board_shows_comments_and_what_is_archived(site):
     assert '"Archived"' in site.audit("events", "list", "--run", done, "--format", "jsonl")
 
 
+@pytest.mark.every_case
 def test_what_runs_after_a_restart_is_what_was_approved_and_not_the_new_file(project):
     lake = project.lake()
     project.job("guarded", "SELECT 1 AS n", execution=NEEDS_APPROVAL)
@@ -153,6 +154,7 @@ def test_what_runs_after_a_restart_is_what_was_approved_and_not_the_new_file(pro
     assert lance.dataset(lake).to_table().to_pylist() == [{"n": 1}]
 
 
+@pytest.mark.every_case
 def test_a_run_whose_source_is_read_otherwise_now_waits_and_says_why(project):
     project.lake()
     project.file("t.csv", "n\n1\n")
@@ -178,6 +180,7 @@ def test_verify_covers_the_boards_tables(site, table):
     assert site.audit("audit", "verify").startswith("ok")
 
 
+@pytest.mark.every_case
 def test_a_preview_shows_every_digit(project):
     project.lake()
     query = "SELECT CAST('-12345678901234567.891' AS DECIMAL(30, 3)) AS sum"

@@ -132,6 +132,7 @@ def test_a_refused_result_can_be_corrected_and_is_then_the_next_steps_input(site
         assert problem in line
 
 
+@pytest.mark.every_case
 def test_a_field_that_the_result_lacks_fails_the_step_that_wants_it(site):
     crew_id = site.server.start_crew("misfed")
     assert site.server.wait_for_crew(crew_id) == "failed"
@@ -147,6 +148,7 @@ def test_a_field_that_the_result_lacks_fails_the_step_that_wants_it(site):
     )
 
 
+@pytest.mark.every_case
 def test_a_kill_just_before_a_result_is_recorded_runs_the_command_again(site):
     server = site.server
     server.hold("completing")
@@ -197,6 +199,7 @@ def test_nothing_that_a_command_starts_outlives_it(site, ending):
     assert server.wait_for_crew(crew_id) == ("cancelled" if ending == "cancel" else "succeeded")
 
 
+@pytest.mark.every_case
 def test_a_blocked_step_survives_a_restart_and_gets_the_answer(site):
     server = site.server
     crew_id = server.start_crew("ask")
@@ -240,6 +243,7 @@ def test_any_output_becomes_lines_of_json(site):
     assert ("".join(long), odd, last) == ("x" * 200000, "\ufffd", "last")
 
 
+@pytest.mark.every_case
 def test_commands_need_the_flag_and_come_only_from_the_yaml(project):
     marker = project.path / "ran"
     project.crew(

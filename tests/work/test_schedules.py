@@ -170,6 +170,7 @@ def test_a_schedule_starts_a_crew_whose_steps_know_the_tick(site):
     assert site.ticks() == ["Fired 01:00", "Skipped 02:00 overlap"]
 
 
+@pytest.mark.every_case
 def test_two_replicas_fire_each_tick_once(project):
     project.ledger = audit.new_postgres_ledger()
     lake = project.lake()
