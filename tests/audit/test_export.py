@@ -171,6 +171,7 @@ def test_query_always_sees_the_ledger_and_a_pipeline_only_if_it_is_exposed(busy)
         busy.call("DELETE FROM skardi.audit.events")
 
 
+@pytest.mark.every_case
 def test_an_export_to_a_warehouse_is_an_ordinary_job_and_the_route_pages(busy):
     busy.context_keys = {"expose_audit": True}
     warehouse = busy.lake("warehouse")

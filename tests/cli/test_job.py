@@ -32,6 +32,7 @@ def job(served):
     return lambda *words: served.cli("job", *words, env={"SKARDI_SERVER_URL": served.server.url})
 
 
+@pytest.mark.every_case
 def test_a_run_is_submitted_and_then_shown_by_a_prefix_with_or_without_the_server(served, job):
     submitted = job("run", "pick", "-p", "code=1.10", "--param", "limit=5", "--purpose", "=1+1")
 

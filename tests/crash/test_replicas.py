@@ -13,6 +13,8 @@ from tests.kit.project import Project
 from tests.kit.replicas import replica, story
 from tests.kit.waiting import until
 
+pytestmark = pytest.mark.every_case
+
 SINKS = ("lance", "sqlite", "postgres", "mysql")
 DONE = "CommitStarted, Committed completed"
 
@@ -58,7 +60,6 @@ def wake(server):
 
 
 @pytest.mark.parametrize(("sink", "point"), matrix(SINKS, ["staged", "prepared"]))
-@pytest.mark.one_case
 def test_a_worker_that_lost_its_lease_before_the_point_of_commit_never_commits(
     cluster, pair, sink, point
 ):
@@ -87,7 +88,6 @@ def test_a_worker_that_lost_its_lease_before_the_point_of_commit_never_commits(
         ("postgres", "Requeued crashed, Started b, CommitStarted, "),  # Its session is ended.
     ],
 )
-@pytest.mark.one_case
 def test_past_the_point_of_commit_a_run_is_not_run_again_without_proof(
     cluster, pair, sink, between
 ):
@@ -120,7 +120,6 @@ def test_an_idle_replica_takes_a_queued_run_from_a_live_one_unless_it_has_a_secr
     ]
 
 
-@pytest.mark.every_case
 def test_by_default_the_orphans_of_a_killed_replica_fail_once_its_lease_expires(cluster, pair):
     a, b = pair
     run_id, batch = held(a, "staged", "once")
@@ -144,7 +143,6 @@ def test_the_lock_of_another_copy_of_the_destination_proves_nothing(cluster, pai
     assert "another copy of the destination" in run["error"]
 
 
-@pytest.mark.every_case
 def test_a_restart_on_the_same_machine_does_not_wait_for_the_lease(project):
     project.ledger = audit.new_postgres_ledger()
     project.lake()

@@ -10,6 +10,8 @@ from playwright.sync_api import expect, sync_playwright
 from tests.kit.project import Project
 from tests.kit.waiting import until
 
+pytestmark = pytest.mark.every_case
+
 FLAGS = [
     "--disable-background-networking",
     "--disable-component-update",
@@ -181,7 +183,6 @@ def test_a_job_is_submitted_followed_live_and_undone(page, server):
     expect_status(page, "undone")
 
 
-@pytest.mark.every_case
 def test_the_board_approves_rejects_and_archives(page, server):
     page.goto("/")
     good, bad = (server.submit("guarded", batch=name, rows=2) for name in (MARKUP, "bad"))
@@ -214,7 +215,6 @@ def test_a_draft_is_released_and_cancelled_as_it_runs(page, server):
     expect(card(page, run_id, "Done").locator(".badge")).to_have_text("cancelled")
 
 
-@pytest.mark.every_case
 def test_the_keyboard_is_enough_and_keeps_its_place(page, server):
     run_id = server.submit("guarded", batch="keys", rows=1)
     page.goto("/")
@@ -287,7 +287,6 @@ def test_no_digit_is_lost(page):
     expect(page.get_by_role("dialog").get_by_role("cell")).to_have_text([BIG, LONG])
 
 
-@pytest.mark.every_case
 def test_a_crew_is_unblocked_and_retried_from_its_graph(page):
     page.goto("/#/try/crews/team")
     press(page, "Run crew")
@@ -339,7 +338,6 @@ def test_schedules_runs_sources_and_the_chain(page):
     expect(page.locator(".timeline")).to_contain_text("SchedulePaused")
 
 
-@pytest.mark.every_case
 def test_nothing_scrolls_sideways_on_a_phone(page, server):
     run_id = server.submit("guarded", batch="w" * 300, rows=1)
     server.tell(run_id, "comment", comment="w" * 300)
@@ -375,7 +373,6 @@ def test_a_failed_reload_shows_as_a_banner(page, site):
         wrong.unlink()
 
 
-@pytest.mark.every_case
 def test_signing_in_and_out(browser, project):
     project.lake()
     project.job("fill", FILL)

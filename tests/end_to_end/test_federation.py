@@ -11,6 +11,7 @@ from tests.kit.databases import MysqlDatabase, PostgresDatabase, SqliteDatabase
 from tests.kit.project import Project
 
 
+@pytest.mark.every_case
 def test_one_job_joins_four_sources_and_commits_to_each_destination(project):
     databases = [
         PostgresDatabase(project, "pg"),

@@ -86,6 +86,7 @@ def test_the_readme_gets_a_job_running_on_a_users_own_file(shell):
     assert "succeeded: 2 row(s) written" in shell.type(*typed)
 
 
+@pytest.mark.every_case
 def test_the_examples_on_the_demos_wiki(shell, monkeypatch, capsys):
     home = shell.directory
     shutil.copytree(ROOT / "demo", home, dirs_exist_ok=True, ignore=shutil.ignore_patterns("data"))

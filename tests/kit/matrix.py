@@ -17,3 +17,12 @@ def matrix(*axes, keep=lambda *case: True, always=lambda *case: False, one_in=1)
         if keep(*case):
             cases.append(pytest.param(*case, marks=() if is_its_turn else pytest.mark.every_case))
     return cases
+
+
+def cases_of(kinds):
+    """Without --every-case, none on SeekDB or S3, whose test servers take much CPU."""
+    slow = ("seekdb", "s3_")
+    return [
+        pytest.param(kind, marks=pytest.mark.every_case if kind.startswith(slow) else ())
+        for kind in kinds
+    ]

@@ -10,7 +10,6 @@ from pkgutil import resolve_name
 import lance
 import pyarrow as pa
 import pyarrow.parquet as pq
-import pytest
 
 from tests.kit.databases import DATABASES
 
@@ -34,12 +33,6 @@ _DECLARED = {
     pa.float64(): "DOUBLE PRECISION",
     pa.bool_(): "BOOLEAN",
 }
-
-
-def cases(kinds):
-    """SeekDB takes half a minute of CPU to start, in each process that wants one."""
-    slow = pytest.mark.every_case
-    return [pytest.param(kind, marks=slow if kind == "seekdb" else ()) for kind in kinds]
 
 
 def load(kind, project, name, table):

@@ -18,6 +18,7 @@ from tests.kit.project import sqlite
 from tests.kit.waiting import until
 
 
+@pytest.mark.every_case
 def test_eight_runs_that_race_to_create_a_dataset_keep_their_rows_in_the_right_columns(project):
     lake = project.lake()
     columns = ["{run} AS run", "value AS qty", "value + 1000 AS price", "value + 2000 AS tax"]

@@ -135,6 +135,7 @@ def is_quiet(server):
         return False
 
 
+@pytest.mark.every_case
 def test_slow_pipelines_time_out_free_what_they_hold_and_hold_up_nobody(hasty):
     server = hasty.server
     with ThreadPoolExecutor() as threads:
@@ -152,6 +153,7 @@ def test_slow_pipelines_time_out_free_what_they_hold_and_hold_up_nobody(hasty):
     assert_it_still_answers(server)
 
 
+@pytest.mark.every_case
 def test_a_slow_write_times_out_and_the_ledger_says_so(hasty):
     refusal = hasty.server.post("/slow-write/execute").error(504, "query_timeout")
 

@@ -68,6 +68,7 @@ def test_metrics_count_the_work_of_every_worker_and_replica_and_logs_name_the_ru
     assert "rows_written = 9" in server.post("/audit/verify").body["problem"]
 
 
+@pytest.mark.every_case
 def test_edited_files_are_taken_on_unless_one_is_wrong(project):
     project.lake()
     project.pipeline("p", "SELECT 1 AS n")

@@ -10,11 +10,12 @@ from skardi.domain.decisions import Landed, NotLanded, Unknown
 from skardi.domain.errors import SkardiError
 from skardi.system.stop import Stop
 from tests.kit.destinations import KINDS, can_tell
+from tests.kit.matrix import cases_of
 
 ROWS = pa.table({"batch": ["a"] * 3, "n": [1, 2, 3]})
 
 
-@pytest.fixture(params=KINDS)
+@pytest.fixture(params=cases_of(KINDS))
 def destination(request, project):
     made = KINDS[request.param](project, "out")
     project.write(made.table, pa.table({"batch": ["earlier"], "n": [0]}))

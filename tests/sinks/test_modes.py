@@ -13,7 +13,7 @@ from skardi.domain.decisions import Landed, NotLanded, Unknown
 from skardi.domain.errors import SkardiError
 from skardi.system.stop import Stop
 from tests.kit.destinations import FILL, KINDS, allow_every_mode, can_tell
-from tests.kit.matrix import matrix
+from tests.kit.matrix import cases_of, matrix
 from tests.kit.modes import OVERWRITE, UPSERT, put
 
 BY_N = {**UPSERT, "merge_keys": ("n",)}
@@ -25,7 +25,7 @@ def rows(batch, *numbers):
     return pa.table(columns)
 
 
-@pytest.fixture(params=[name for name, kind in KINDS.items() if kind.has_proof])
+@pytest.fixture(params=cases_of(name for name, kind in KINDS.items() if kind.has_proof))
 def out(request, project):
     """None of them has an index."""
     made = KINDS[request.param](project, "out")

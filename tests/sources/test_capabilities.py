@@ -19,6 +19,7 @@ from skardi.system.scope import ScanScope
 from skardi.system.stop import Stop
 from tests.engine.test_pushdown import explained
 from tests.kit import audit, stores
+from tests.kit.matrix import cases_of
 
 COLUMNS = ("read", "pushdown", "pipeline writes", "job destination", "modes", "undo", "extra")
 _SECTION = (audit.DOCS / "sources.md").read_text().partition("## The context file")[0]
@@ -50,7 +51,7 @@ def test_the_table_has_each_type_with_what_its_sink_can_do():
         )
 
 
-@pytest.mark.parametrize("kind", stores.cases(TABLE))
+@pytest.mark.parametrize("kind", cases_of(TABLE))
 def test_pushdown_is_claimed_where_a_test_of_the_key_reaches_the_source(project, kind):
     key = "7" if kind in stores.TEXT_ONLY else 7
     if kind in stores.STORES:

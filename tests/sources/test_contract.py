@@ -8,6 +8,7 @@ import pytest
 from datafusion import SessionContext
 
 from tests.kit import stores
+from tests.kit.matrix import cases_of
 
 SCHEMA = pa.schema(
     {"id": pa.int64(), "s": pa.string(), "i": pa.int64(), "f": pa.float64(), "b": pa.bool_()}
@@ -56,7 +57,7 @@ class Store:
         return table
 
 
-@pytest.fixture(params=stores.cases(stores.STORES))
+@pytest.fixture(params=cases_of(stores.STORES))
 def store(request, project):
     return Store(project, request.param)
 
