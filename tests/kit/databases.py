@@ -5,7 +5,7 @@ from contextlib import closing
 from typing import ClassVar
 
 from skardi.databases import receipts
-from tests.kit import servers
+from tests.kit import mysql8, servers
 
 
 class SqliteDatabase:
@@ -145,5 +145,9 @@ class MysqlDatabase(ServerDatabase):
         )
 
 
-SERVERS = {"postgres": PostgresDatabase, "mysql": MysqlDatabase}
+class Mysql8Database(MysqlDatabase):
+    start = staticmethod(mysql8.shared)
+
+
+SERVERS = {"postgres": PostgresDatabase, "mysql": MysqlDatabase, "mysql8": Mysql8Database}
 DATABASES = {"sqlite": SqliteDatabase, **SERVERS}

@@ -9,7 +9,7 @@ import lance
 import pyarrow.compute as pc
 
 from skardi.databases import receipts
-from tests.kit.databases import MysqlDatabase, PostgresDatabase
+from tests.kit.databases import Mysql8Database, MysqlDatabase, PostgresDatabase
 from tests.kit.delta import Delta
 from tests.kit.iceberg import Iceberg
 from tests.kit.project import sqlite
@@ -101,6 +101,10 @@ class Mysql(OnAServer):
     open = MysqlDatabase
 
 
+class Mysql8(OnAServer):
+    open = Mysql8Database
+
+
 class MysqlWithoutReceipts(OnAServer):
     has_proof = False
     open = staticmethod(partial(MysqlDatabase, has_receipts=False))
@@ -115,6 +119,7 @@ KINDS = {
     "sqlite_bare": SqliteWithoutReceipts,
     "postgres": Postgres,
     "mysql": Mysql,
+    "mysql8": Mysql8,
     "mysql_bare": MysqlWithoutReceipts,
 }
 

@@ -16,7 +16,7 @@ from tests.kit.databases import DATABASES
 STORES = {
     "parquet": "tests.kit.stores:load_parquet",
     "lance": "tests.kit.stores:load_lance",
-    **{kind: f"tests.kit.stores:load_{kind}" for kind in DATABASES},
+    **dict.fromkeys(DATABASES, "tests.kit.stores:load_sql"),
     "seekdb": "tests.kit.seekdb:load",
     "mongo": "tests.kit.mongo:load",
     "redis": "tests.kit.redis:load",
@@ -36,7 +36,8 @@ _DECLARED = {
 
 
 def load(kind, project, name, table):
-    resolve_name(STORES[kind])(project, name, table)
+    loader = resolve_name(STORES[kind])
+    (partial(loader, DATABASES[kind]) if kind in DATABASES else loader)(project, name, table)
 
 
 def load_parquet(project, name, table):
@@ -60,6 +61,3 @@ def load_sql(make, project, name, table):
     keys = {**project._sources[name], "hierarchy_level": "table"}
     keys["options"] = {**keys.get("options", {}), "table": "t"}
     project.source(keys.pop("name"), keys.pop("type"), **keys)
-
-
-load_sqlite, load_postgres, load_mysql = (partial(load_sql, make) for make in DATABASES.values())
