@@ -5,11 +5,12 @@ from contextlib import closing
 from functools import partial
 
 import pyarrow as pa
-from datafusion import SessionContext
+from datafusion import SessionConfig, SessionContext
 
 from skardi.columns.scans import Scan
 from skardi.engine.cached_scans import cached_scans
 from skardi.sources.files.sharing import SharedFiles
+from skardi.sources.files.statistics import without_statistics
 from skardi.sources.protocol import NativeTable, Table
 from skardi.system.scope import ScanScope
 from skardi.system.stop import Stop
@@ -32,7 +33,8 @@ class Cache:
 
 def _in_memory(table: Table) -> Table:
     if isinstance(table, NativeTable):
-        batches = [each.to_pyarrow() for each in table.frame(SessionContext()).execute_stream()]
+        frame = table.frame(SessionContext(without_statistics(SessionConfig())))
+        batches = [each.to_pyarrow() for each in frame.execute_stream()]
     else:
         with closing(ScanScope(Stop())) as scope:
             batches = list(table.scan(Scan(tuple(table.schema.names)), scope))

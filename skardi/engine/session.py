@@ -25,6 +25,7 @@ from skardi.domain.object_stores import without_reply
 from skardi.engine import pushdown
 from skardi.engine.catalog import Catalog, Found, Reference
 from skardi.engine.streamed import Execution, StreamedDataset
+from skardi.sources.files.statistics import without_statistics
 from skardi.sources.protocol import NativeTable
 from skardi.system.processors import cores
 from skardi.system.scope import ScanScope
@@ -244,7 +245,7 @@ def _config(memory_mb: int) -> SessionConfig:
     # With less memory for each, sorts side by side leave one another nothing to merge with.
     partitions = max(1, min(cores(), memory_mb // 256))
     return (
-        SessionConfig()
+        without_statistics(SessionConfig())
         .with_target_partitions(partitions)
         .with_default_catalog_and_schema(_CATALOG, _SCHEMA)
         .set("datafusion.execution.listing_table_ignore_subdirectory", "false")

@@ -12,12 +12,12 @@ from urllib.parse import unquote
 
 import pyarrow as pa
 import pyarrow.parquet as pq
-from datafusion import DataFrame, SessionContext, column, functions
+from datafusion import DataFrame, SessionContext
 
 from skardi.columns import exact
 from skardi.columns.fit import widens
 from skardi.columns.scans import Scan
-from skardi.columns.types import plain, quote, type_name
+from skardi.columns.types import plain, type_name
 from skardi.domain import object_stores
 from skardi.domain.specs import SourceSpec, TableName
 from skardi.sources.balance import balanced
@@ -212,13 +212,7 @@ def _is_plain_folder(root: Path, files: tuple[Place, ...], keys: list[str]) -> b
 def _read(uri: str, suffix: str, partitions: pa.Schema, session: SessionContext) -> DataFrame:
     # A URI, because DataFusion takes a plain path with a bracket in it for a glob.
     columns = [(field.name, field.type) for field in partitions]
-    frame = session.read_parquet(uri, table_partition_cols=columns, file_extension=suffix)
-    # Parquet's statistics leave NaN out, so DataFusion would skip row groups that hold a match,
-    # and take max() from the footer. It cannot see through this, which changes no value.
-    floats = {f.name for f in frame.schema() if f.type in (pa.float32(), pa.float64())}
-    cells = {name: column(quote(name)) for name in frame.schema().names}
-    kept = (functions.nanvl(c, c).alias(n) if n in floats else c for n, c in cells.items())
-    return frame.select(*kept) if floats else frame
+    return session.read_parquet(uri, columns, parquet_pruning=False, file_extension=suffix)
 
 
 def _size(footer: pq.FileMetaData) -> int:
