@@ -14,14 +14,18 @@ def matrix(*axes, keep=lambda *case: True, always=lambda *case: False, one_in=1)
         *others, last = places
         turn, rest = divmod(sum(others), one_in)
         is_its_turn = (not rest and (turn + last) % len(axes[-1]) == 0) or always(*case)
+        is_its_turn = is_its_turn and "mysql8" not in case  # It mostly repeats MariaDB's case.
         if keep(*case):
             cases.append(pytest.param(*case, marks=() if is_its_turn else pytest.mark.every_case))
     return cases
 
 
 def cases_of(kinds):
-    """Without --every-case, none on SeekDB or S3, whose test servers take much CPU."""
-    slow = ("seekdb", "s3_")
+    """Leave the costly kinds to --every-case.
+
+    The test servers of SeekDB and S3 take much CPU, and MySQL 8 mostly repeats MariaDB's cases.
+    """
+    slow = ("seekdb", "s3_", "mysql8")
     return [
         pytest.param(kind, marks=pytest.mark.every_case if kind.startswith(slow) else ())
         for kind in kinds

@@ -29,7 +29,12 @@ class Mysql8(servers.DatabaseServer):
             *(*self.common, "--bind-address=127.0.0.1", f"--port={self.port}", "--mysqlx=off"),
             *(f"--ssl-cert={self.certificate}", f"--ssl-key={self.key}"),
             *(f"--socket={self.home}/socket", f"--tmpdir={self.home}"),
-            *(f"--init-file={self.home}/init.sql", "--skip-name-resolve", "--skip-log-bin"),
+            *(f"--init-file={self.home}/init.sql", "--skip-name-resolve"),
+            # Oracle's builds default to utf8mb4, and conda-forge's does not.
+            *("--character-set-server=utf8mb4", "--collation-server=utf8mb4_0900_ai_ci"),
+            # The binary log and GTIDs are on, as on most hosted servers.
+            *("--gtid-mode=on", "--enforce-gtid-consistency", "--sync-binlog=0"),
+            "--log-bin-trust-function-creators",
             *("--max-allowed-packet=128M", "--innodb-flush-log-at-trx-commit=2"),
             # The least helpful settings that a server may have.
             *("--default-time-zone=+05:00", "--sql-mode="),

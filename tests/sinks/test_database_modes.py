@@ -13,11 +13,12 @@ from skardi.databases.sqlite import file as sqlite_file
 from skardi.domain.errors import SkardiError
 from skardi.system.stop import Stop
 from tests.kit.databases import DATABASES, MysqlDatabase, PostgresDatabase, SqliteDatabase
+from tests.kit.matrix import cases_of
 from tests.kit.modes import OVERWRITE, UPSERT, put
 from tests.kit.waiting import until
 
 
-@pytest.fixture(params=[*DATABASES, "columnar sqlite"])
+@pytest.fixture(params=cases_of([*DATABASES, "columnar sqlite"]))
 def db(request, project, monkeypatch):
     if request.param not in DATABASES:
         monkeypatch.setattr(sqlite_file, "_preferred", drivers.ColumnarConnection)
@@ -97,7 +98,8 @@ def test_a_null_key_gets_no_automatic_number(project, db):
         PostgresDatabase: "BIGINT GENERATED ALWAYS AS IDENTITY",
         MysqlDatabase: "BIGINT AUTO_INCREMENT",
     }
-    db.run(f"CREATE TABLE t (k {automatic[type(db)]} PRIMARY KEY, v TEXT)")
+    [declared] = [text for kind, text in automatic.items() if isinstance(db, kind)]
+    db.run(f"CREATE TABLE t (k {declared} PRIMARY KEY, v TEXT)")
 
     assert refused(project, db, UPSERT, k=[5, None], v=["a", "b"]).details == {"column": "k"}
     write(project, db, UPSERT, k=[0, 5], v=["a", "b"])

@@ -17,6 +17,7 @@ from skardi.system.scope import ScanScope
 from skardi.system.stop import Stop
 from skardi.wiring import in_this_process
 from tests.kit import audit
+from tests.kit.databases import Mysql8Database
 from tests.kit.servers import PASSWORD
 from tests.kit.waiting import until
 
@@ -186,7 +187,8 @@ def test_tls_options_are_honoured(project, remote):
         pytest.skip("needs openssl, to make a certificate")
     cipher = "SELECT cipher FROM pg_stat_ssl WHERE pid = pg_backend_pid()"
     if remote.type == "mysql":
-        cipher = "SELECT variable_value FROM information_schema.session_status WHERE variable_name = 'ssl_cipher'"
+        schema = "performance" if isinstance(remote, Mysql8Database) else "information"
+        cipher = f"SELECT variable_value FROM {schema}_schema.session_status WHERE variable_name = 'ssl_cipher'"
     remote.run(f"CREATE VIEW v AS {cipher}")
     trusted = str(remote.server.certificate)
 
