@@ -12,6 +12,7 @@ from skardi.databases.statements import Statement
 from skardi.domain.errors import SkardiError
 from skardi.domain.specs import SourceSpec, TableName
 from skardi.system.scope import ScanScope
+from skardi.system.stop import Stop
 
 if TYPE_CHECKING:
     from datafusion import DataFrame, SessionContext
@@ -32,6 +33,26 @@ class NativeTable:
     """Roughly its bytes in memory, where that is known."""
     sharing: "Sharing | None" = None
     quick: Quick | None = None
+    check_unchanged: Callable[[], None] = lambda: None
+    """Raises if its files have changed since the source described it."""
+    statistics: "Statistics | None" = None
+
+
+class Statistics(Protocol):
+    """What a native table's files claim about their values, which `frame` alone does not use."""
+
+    @property
+    def is_worth_checking(self) -> bool:
+        """Whether the table is large enough for statistics to save any time."""
+
+    def bound_the_values(self, columns: Sequence[str], stop: Stop) -> bool:
+        """Whether it is safe to skip rows by these columns' bounds and null counts."""
+
+    def are_exact(self, columns: Sequence[str], stop: Stop) -> bool:
+        """Whether it is also safe to take an answer from them."""
+
+    def frame(self, session: "SessionContext") -> "DataFrame":
+        """Return the table as a scan that skips rows by its statistics."""
 
 
 @dataclass(frozen=True, slots=True)

@@ -20,6 +20,19 @@ class ScanScope:
         self._shared: dict[Hashable, Any] = {}
         self._lent: dict[Hashable, Any] = {}
         """They outlive `close`, after which a query that ran out of memory is tried again."""
+        self._checks: dict[Callable[[], None], None] = {}
+
+    def add_check(self, check: Callable[[], None]) -> None:
+        """Have `run_checks` call a function that raises if an input changed while it was read."""
+        self._checks[check] = None
+
+    def remove_check(self, check: Callable[[], None]) -> None:
+        self._checks.pop(check, None)
+
+    def run_checks(self) -> None:
+        """Raise if an input has changed. The rows of a query count only once this has passed."""
+        for check in list(self._checks):
+            check()
 
     def shared(
         self, key: Hashable, opener: Callable[[], AbstractContextManager[Resource]]
