@@ -2,10 +2,13 @@
 
 import re
 from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import pyarrow as pa
 
+from skardi.columns.invisible import marked_invisible
 from skardi.columns.types import decimal
 from skardi.databases.mysql.link import MysqlLink
 from skardi.databases.tables import Column, Extent, ServerTable
@@ -49,6 +52,17 @@ _LEADING = f"""
 """
 
 
+@dataclass(frozen=True)
+class MysqlTable(ServerTable):
+    invisible: tuple[str, ...] = ()
+    """The columns that `*` leaves out, such as the `my_row_id` that MySQL adds as a key."""
+
+    @cached_property
+    def schema(self) -> pa.Schema:
+        fields = (pa.field(column.name, column.type) for column in self.columns)
+        return pa.schema(marked_invisible(f) if f.name in self.invisible else f for f in fields)
+
+
 def quote(name: str) -> str:
     return "`" + name.replace("`", "``").replace("%", "%%") + "`"
 
@@ -71,7 +85,7 @@ def describe(link: MysqlLink, name: TableName, *, has_booleans: bool) -> ServerT
             link.rows(f"SELECT * FROM {quote(schema)}.{quote(table)} LIMIT 0")
             break
         is_view = kind == "VIEW"
-        return ServerTable(
+        return MysqlTable(
             TableName(schema, table),
             tuple(_column(row, has_booleans) for row in rows),
             key=tuple(row[0] for row in rows if row[-1] == "PRI"),
@@ -79,6 +93,7 @@ def describe(link: MysqlLink, name: TableName, *, has_booleans: bool) -> ServerT
             cannot_commit=None
             if transactions == "YES"
             else f"its engine, {engine}, has no transactions",
+            invisible=tuple(row[0] for row in rows if "INVISIBLE" in row[5].upper()),
         )
     return None
 
