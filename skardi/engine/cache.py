@@ -35,6 +35,7 @@ def _in_memory(table: Table) -> Table:
     if isinstance(table, NativeTable):
         frame = table.frame(SessionContext(without_statistics(SessionConfig())))
         batches = [each.to_pyarrow() for each in frame.execute_stream()]
+        table.check_unchanged()
     else:
         with closing(ScanScope(Stop())) as scope:
             batches = list(table.scan(Scan(tuple(table.schema.names)), scope))

@@ -5,7 +5,7 @@ import os
 import re
 import shutil
 from collections.abc import Iterator, Sequence
-from contextlib import AbstractContextManager, contextmanager, nullcontext
+from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from datetime import timedelta
 from fnmatch import fnmatchcase
@@ -13,6 +13,7 @@ from functools import cache
 from pathlib import Path, PurePosixPath
 from typing import Any, TypeAlias
 
+from skardi.domain.errors import SkardiError
 from skardi.domain.object_stores import is_in_a_store, without_reply
 from skardi.domain.specs import SourceSpec
 
@@ -156,12 +157,18 @@ class ObjectPath:
             return _stamp(file)
 
     @contextmanager
-    def reading(self) -> Iterator[Any]:
+    def opened(self) -> Iterator[Any]:
         """An Arrow file. Each read is a request, so two may meet two versions of the object."""
         with self._asking() as client, client.open_input_file(self._key) as file:
-            opened = _stamp(file)
             yield file
-        if self.stamp() != opened:
+
+    @contextmanager
+    def reading(self) -> Iterator[Any]:
+        """Like `opened`, but raises on leaving if the object was replaced meanwhile."""
+        with self.opened() as file:
+            stamp = _stamp(file)
+            yield file
+        if self.stamp() != stamp:
             raise self.spec.outage(f"{self} was replaced while it was being read")
 
     @contextmanager
@@ -222,9 +229,11 @@ def place_of(spec: SourceSpec) -> Place:
     return ObjectPath(parts, Bucket(scheme, parts[0], endpoint, region), spec)
 
 
-def for_arrow(file: Place) -> AbstractContextManager[Any]:
-    """What Arrow's readers take for that file."""
-    return nullcontext(file) if isinstance(file, Path) else file.reading()
+def changed_while_read(spec: SourceSpec, file: Place | str) -> SkardiError:
+    """The error for a file that changed. It is an outage, since another attempt may succeed."""
+    return spec.outage(
+        f"{file} changed while it was being read; try again once nothing is writing to it"
+    )
 
 
 def lance_options(place: Place) -> dict[str, str] | None:

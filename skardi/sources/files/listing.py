@@ -1,54 +1,58 @@
 """The files behind a `path`, and a token that changes when any of them does."""
 
 import glob
-import os
 import re
 import time
 from collections.abc import Collection
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
-from typing import NamedTuple
 
 from skardi.domain.errors import SkardiError
 from skardi.domain.specs import SourceSpec
-from skardi.system.objects import ObjectPath, Place, place_of
+from skardi.sources.files.table_folders import table_at
+from skardi.sources.files.versions import CLOCK_TICK_NS, Stamp, Version, listed
+from skardi.system.objects import ObjectPath, Place, changed_while_read, place_of
 
-CLOCK_TICK_NS = 20_000_000
 _REQUESTS_AT_ONCE = 16
 
 
-class Stamp(NamedTuple):
-    path: str
-    inode: int
-    size: int
-    modified_ns: int
-    changed_ns: int
-    tag: str = ""
-    """An object's ETag, which stands in for an inode and its times."""
+@dataclass(frozen=True)
+class Listing:
+    versions: tuple[Version, ...]
+    version: tuple[object, ...]
+    """The token, which is equal for two listings only if they are sure to have the same bytes."""
 
     @classmethod
-    def of(cls, path: str, stat: os.stat_result) -> "Stamp":
-        return cls(path, stat.st_ino, stat.st_size, stat.st_mtime_ns, stat.st_ctime_ns)
+    def of(cls, *versions: Version) -> "Listing":
+        token: list[object] = [tuple(each.stamp) for each in versions]
+        if any(each.is_fresh for each in versions):
+            token.append(time.time_ns())  # A second write in this tick would leave the same times.
+        return cls(versions, tuple(token))
 
-    def is_current(self) -> bool:
-        try:
-            return self == Stamp.of(self.path, os.stat(self.path))  # noqa: PTH116
-        except OSError:
-            return False
+    @cached_property
+    def files(self) -> tuple[Place, ...]:
+        """The paths. Reading one as text gives the listed version, or raises."""
+        return tuple(map(listed, self.versions))
 
+    @cached_property
+    def stamps(self) -> tuple[Stamp, ...]:
+        return tuple(each.stamp for each in self.versions)
 
-@dataclass(frozen=True, slots=True)
-class Listing:
-    files: tuple[Place, ...]
-    size: int
-    version: tuple[object, ...]
-    stamps: tuple[Stamp, ...]
+    @property
+    def size(self) -> int:
+        return sum(each.size for each in self.stamps)
 
     @property
     def is_fresh(self) -> bool:
         """Whether a file was written so lately that another write might leave the same stamp."""
-        return len(self.version) > len(self.stamps)
+        return len(self.version) > len(self.versions)
+
+    def check_unchanged(self) -> None:
+        """Raise if a listed file was written to, replaced or removed. New files do not count."""
+        for each in self.versions:
+            each.check()
 
 
 def list_files(spec: SourceSpec, suffixes: Collection[str]) -> Listing:
@@ -64,17 +68,18 @@ def list_files(spec: SourceSpec, suffixes: Collection[str]) -> Listing:
         else:
             matches = map(Path, glob.iglob(spec.location, recursive=True))  # noqa: PTH207
             files = [file for file in matches if file.is_file()]
-        stats = {file: file.stat() for file in sorted(files)}
+        now = time.time_ns()
+        stamps = {file: Stamp.of(str(file), file.stat()) for file in sorted(files)}
+    except FileNotFoundError as error:
+        raise changed_while_read(spec, error.filename) from None
     except OSError as error:
         raise spec.error(str(error)) from error
-    if not stats:
+    if not stamps:
         raise _no_file(spec, suffixes if path.is_dir() else ())
-    stamps = tuple(Stamp.of(str(file), stat) for file, stat in stats.items())
-    version: list[object] = list(map(tuple, stamps))
-    now = time.time_ns()
-    if any(0 <= now - stat.st_ctime_ns < CLOCK_TICK_NS for stat in stats.values()):
-        version.append(now)  # A second write within this tick would leave the same times.
-    return Listing(tuple(stats), sum(each.size for each in stamps), tuple(version), stamps)
+    fresh = range(now - CLOCK_TICK_NS, time.time_ns() + 1)
+    return Listing.of(
+        *(Version(spec, file, stamp, stamp.changed_ns in fresh) for file, stamp in stamps.items())
+    )
 
 
 def _list_objects(spec: SourceSpec, path: ObjectPath, suffixes: Collection[str]) -> Listing:
@@ -97,15 +102,21 @@ def _list_objects(spec: SourceSpec, path: ObjectPath, suffixes: Collection[str])
             said = list(threads.map(ObjectPath.stamp, files))
     except (OSError, ValueError) as error:
         raise spec.error(f"{path} cannot be listed: {error}") from error
-    stamps = tuple(
-        Stamp(str(file), 0, size, 0, 0, tag) for file, (size, tag) in zip(files, said, strict=True)
+    return Listing.of(
+        *(
+            Version(spec, file, Stamp(str(file), 0, size, 0, 0, tag))
+            for file, (size, tag) in zip(files, said, strict=True)
+        )
     )
-    return Listing(tuple(files), sum(each.size for each in stamps), stamps, stamps)
 
 
 def _no_file(spec: SourceSpec, suffixes: Collection[str]) -> SkardiError:
-    wanted = f" that ends in {' or '.join(suffixes)}" if suffixes else ""
-    return spec.error(f"there is no file at {spec.location}{wanted}")
+    problem = f"there is no file at {spec.location}"
+    if suffixes:
+        problem += f" that ends in {' or '.join(suffixes)}"
+        if table := table_at(place_of(spec)):
+            problem += f"; that folder is a {table.type.capitalize()} table: {table.advice}"
+    return spec.error(problem)
 
 
 def _visible_under(directory: Path) -> list[Path]:

@@ -6,7 +6,8 @@ from dataclasses import dataclass
 from typing import Any
 
 from skardi.domain.specs import SourceSpec
-from skardi.sources.files.listing import CLOCK_TICK_NS, Listing, list_files
+from skardi.sources.files.listing import Listing, list_files
+from skardi.sources.files.versions import CLOCK_TICK_NS
 from skardi.sources.protocol import Division, Held, Table, changed
 from skardi.system.scope import ScanScope
 

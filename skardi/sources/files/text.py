@@ -2,9 +2,12 @@
 
 import codecs
 import gzip
+import io
 import zlib
-from collections.abc import Iterator
+from collections.abc import Generator, Iterator
+from typing import Any
 
+from skardi.sources.files.versions import GZIP_MAGIC, version_of
 from skardi.system.encodings import WINDOWS, marked_encoding, may_be_windows
 from skardi.system.objects import Place
 
@@ -23,10 +26,34 @@ class Malformed(Exception):
     """What is wrong with a file's content. The source adds its own name and the file's."""
 
 
+class _BlockStream(io.RawIOBase):
+    """Presents blocks of bytes as a file."""
+
+    def __init__(self, blocks: Generator[bytes, None, None]) -> None:
+        self._blocks, self._rest = blocks, memoryview(b"")
+
+    def readable(self) -> bool:
+        return True
+
+    def readinto(self, buffer: Any) -> int:
+        self._rest = self._rest or memoryview(next(self._blocks, b""))
+        count = min(len(buffer), len(self._rest))
+        buffer[:count], self._rest = self._rest[:count], self._rest[count:]
+        return count
+
+    def close(self) -> None:
+        self._blocks.close()
+        super().close()
+
+
 def _chunks(path: Place) -> Iterator[bytes]:
+    """Give the file's bytes, decompressed. A listed file raises if its version is gone."""
+    version = version_of(path)
     try:
-        with path.open("rb") as raw:
-            file = gzip.GzipFile(fileobj=raw) if raw.peek(2)[:2] == b"\x1f\x8b" else raw
+        with (
+            io.BufferedReader(_BlockStream(version.blocks())) if version else path.open("rb") as raw
+        ):
+            file = gzip.GzipFile(fileobj=raw) if raw.peek(2)[:2] == GZIP_MAGIC else raw
             while chunk := file.read(BLOCK_BYTES):
                 yield chunk
     except (OSError, EOFError, zlib.error) as error:
