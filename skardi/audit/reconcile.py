@@ -4,6 +4,7 @@ from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 
+from skardi.databases.receipts import table_is_optional
 from skardi.domain.decisions import Landed, Unknown, Verdict
 from skardi.domain.errors import SkardiError
 from skardi.domain.run import Run
@@ -13,7 +14,7 @@ from skardi.ledger.replay import Streams, events_after
 from skardi.runtime.commit import ask
 from skardi.sinks.destinations import is_writable, whole_source
 from skardi.sinks.protocol import Sink
-from skardi.sinks.registry import SINKS
+from skardi.sinks.registry import SINKS, sink_class
 from skardi.sinks.sinks import Sinks
 
 
@@ -37,7 +38,7 @@ def reconcile(ledger: Ledger, sinks: Sinks) -> Report:
     report = Report()
     places: dict[tuple[str | None, ...], _Place | None] = {}
 
-    def place_of(destination: Destination) -> _Place | None:
+    def place_of(destination: Destination, *, must_answer: bool = True) -> _Place | None:
         options = destination.options
         key: tuple[str | None, ...] = (
             destination.type,
@@ -46,12 +47,16 @@ def reconcile(ledger: Ledger, sinks: Sinks) -> Report:
         )
         if destination.type == "iceberg":  # Each table of a warehouse has its own receipts.
             key += options.get("catalog_uri"), destination.schema, destination.table
+        if destination.type == "postgres":  # A source's own schema may have a receipts table.
+            key += (options.get("schema") or "public",)
         if key not in places:
             try:
                 places[key] = _Place(destination.source, sinks.open(destination))
             except SkardiError as error:
                 places[key] = None
-                report.disagreements.append(f"'{destination.source}' cannot be checked: {error}")
+                if must_answer:
+                    problem = f"'{destination.source}' cannot be checked: {error}"
+                    report.disagreements.append(problem)
         return places[key]
 
     # The log is read as it stood before any receipts were, so none can be missed.
@@ -62,7 +67,9 @@ def reconcile(ledger: Ledger, sinks: Sinks) -> Report:
             _compare(run, place, report)
     for spec in sinks.context.sources.values():
         if spec.type in SINKS and is_writable(spec):
-            place_of(whole_source(spec))
+            # The log has no write to a place that is new here, so it may well have no receipts.
+            is_optional = table_is_optional(sink_class(spec.type))
+            place_of(whole_source(spec), must_answer=not is_optional)
     for place in filter(None, places.values()):
         report.disagreements += _unclaimed(ledger, place)
     return report

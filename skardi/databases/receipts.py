@@ -7,7 +7,7 @@ from skardi.domain.timestamps import rfc3339
 
 TABLE = "_skardi_receipts"
 
-# In types that SQLite and MySQL both know.
+# In types that SQLite, MySQL and Postgres all know.
 DDL = f"""CREATE TABLE IF NOT EXISTS {TABLE} (
     run_id       CHAR(32) NOT NULL PRIMARY KEY,
     destination  TEXT     NOT NULL,
@@ -19,6 +19,11 @@ COLUMNS = "(run_id, destination, rows_written, written_at)"
 
 def row(run_id: str, destination: str, rows: int) -> tuple[str, str, int, str]:
     return run_id, destination, rows, rfc3339(datetime.now(UTC))
+
+
+def table_is_optional(sink: object) -> bool:
+    """Say whether a sink can prove most commits without the table, so that it need not have one."""
+    return getattr(sink, "RECEIPTS_TABLE_IS_OPTIONAL", False)
 
 
 def none_kept(source: str) -> Unknown:

@@ -13,6 +13,7 @@ import psycopg
 from psycopg.conninfo import conninfo_to_dict
 
 from skardi.databases.pool import ConnectionPool, is_quiet
+from skardi.databases.postgres.session import READ_COMMITTED, REPEATABLE_READ, Connection, Session
 from skardi.domain.errors import ErrorType, SkardiError
 from skardi.domain.events import Event
 from skardi.domain.urls import split_credentials
@@ -23,8 +24,6 @@ from skardi.system.stop import Stop
 
 log = logging.getLogger(__name__)
 
-Connection = psycopg.Connection[tuple[Any, ...]]
-
 # A writer that is paused or cut off would otherwise keep every other replica from writing.
 _IDLE_WRITER_SECONDS = 5
 _DEFAULTS = {
@@ -33,11 +32,12 @@ _DEFAULTS = {
     "keepalives_idle": 10,
     "tcp_user_timeout": PATIENCE_SECONDS * 1000,
 }
-_TRY_LOCK = "SELECT pg_try_advisory_lock(hashtextextended(%s, 0))"
-# A lock's session must last while its holder is busy elsewhere, and end if its host vanishes.
-_KEEP_SESSION = """SELECT set_config(name, wanted, false) FROM pg_settings JOIN (VALUES
-    ('idle_session_timeout', '0'), ('tcp_keepalives_idle', '10'), ('tcp_keepalives_interval', '5'),
-    ('tcp_keepalives_count', '4')) AS ours (name, wanted) USING (name)"""
+_TRY_LOCK = "SELECT pg_try_advisory_xact_lock(hashtextextended(%s, 0))"
+# A lock's transaction must last while its holder is busy elsewhere, and end if its host vanishes.
+_KEEP_TRANSACTION = """SELECT set_config(name, wanted, true) FROM pg_settings JOIN (VALUES
+    ('idle_in_transaction_session_timeout', '0'), ('transaction_timeout', '0'),
+    ('tcp_keepalives_idle', '10'), ('tcp_keepalives_interval', '5'), ('tcp_keepalives_count', '4')
+    ) AS ours (name, wanted) USING (name)"""
 _TRIGGER = "stored_events_append_only"
 
 
@@ -79,7 +79,7 @@ class PostgresStore:
         if not re.fullmatch("[a-z_][a-z0-9_]{0,62}", self._schema):
             raise unusable(self.name, "`schema` takes small letters, digits and '_'")
         self._is_read_only = read_only
-        self._pool: ConnectionPool[Connection] = ConnectionPool(4)
+        self._pool: ConnectionPool[Session] = ConnectionPool(4)
         try:
             self._find_a_home(must_exist)
             formats.check(self, may_upgrade=not read_only)
@@ -89,7 +89,11 @@ class PostgresStore:
 
     def _find_a_home(self, must_exist: bool) -> None:
         with self.reading() as tx:
-            tx.execute("SELECT current_schema(), current_setting('server_encoding')")
+            tx.execute(
+                "SELECT (SELECT nspname FROM pg_namespace WHERE nspname = ?), "
+                "current_setting('server_encoding')",
+                [self._schema],
+            )
             [(schema, encoding)], is_empty = tx.fetchall(), not self.tables(tx)
         if is_empty and must_exist:
             raise SkardiError(ErrorType.LEDGER_ERROR, f"there is no ledger at {self.name}")
@@ -99,53 +103,49 @@ class PostgresStore:
             with self.writing() as tx:
                 tx.execute(f'CREATE SCHEMA IF NOT EXISTS "{self._schema}"')
 
-    def _connect(self) -> Connection:
+    def _connect(self) -> Session:
         given = conninfo_to_dict(self._url)
         parameters: dict[str, Any] = {k: v for k, v in _DEFAULTS.items() if k not in given}
         parameters.update(self._login)
-        connection = psycopg.connect(self._url, autocommit=True, **parameters)
-        try:
-            connection.execute(
-                f"""SET search_path = "{self._schema}"; SET client_encoding = 'UTF8';
-                SET DateStyle = 'ISO'; SET standard_conforming_strings = on;
-                SET lock_timeout = '{PATIENCE_SECONDS}s';
-                SET default_transaction_isolation = 'read committed';
-                SET default_transaction_read_only = {self._is_read_only};
-                SELECT set_config('synchronous_commit', 'on', false)
-                WHERE current_setting('synchronous_commit') = 'off'"""
-            )
-        except BaseException:
-            connection.close()
-            raise
-        return connection
+        settings = {
+            # Last, or a temporary table that a pooled session still has could hide one of ours.
+            "search_path": f'"{self._schema}", pg_temp',
+            "lock_timeout": f"'{PATIENCE_SECONDS}s'",
+            "default_transaction_isolation": "'read committed'",
+        }
+        return Session(self._url, parameters, settings, writes=not self._is_read_only)
 
     @contextmanager
-    def _cursor(self) -> Iterator[_Cursor]:
+    def _session(self) -> Iterator[Session]:
         try:
-            with self._pool.lease(self._connect, is_quiet) as connection:
-                yield _Cursor(connection)
+            with self._pool.lease(self._connect, is_quiet) as session:
+                yield session
         except psycopg.Error as error:
             raise unusable(self.name, " ".join(str(error).split())) from None
 
     @contextmanager
-    def _transaction(self, begin: str) -> Iterator[Transaction]:
-        with self._cursor() as cursor:
-            cursor.execute(begin)
-            yield cursor
-            cursor.execute("COMMIT")
+    def _transaction(
+        self, isolation: str, first: str = "", *, read_only: bool = False
+    ) -> Iterator[Transaction]:
+        with self._session() as session:
+            session.begin(isolation, first, read_only=read_only)
+            yield _Cursor(session.raw)
+            session.end()
 
     def reading(self) -> AbstractContextManager[Transaction]:
-        return self._transaction("BEGIN ISOLATION LEVEL REPEATABLE READ READ ONLY")
+        return self._transaction(REPEATABLE_READ, read_only=True)
 
     def writing(self, *, is_long: bool = False) -> AbstractContextManager[Transaction]:
         idle = 0 if is_long else _IDLE_WRITER_SECONDS * 1000
         return self._transaction(
-            f"BEGIN; SET LOCAL idle_in_transaction_session_timeout = {idle}; "
-            f"SELECT pg_advisory_xact_lock(hashtextextended('skardi ledger {self._schema}', 0))"
+            READ_COMMITTED,
+            f"SET LOCAL idle_in_transaction_session_timeout = {idle}; "
+            f"SELECT pg_advisory_xact_lock(hashtextextended('skardi ledger {self._schema}', 0))",
         )
 
     def note(self, sql: str, parameters: Sequence[Any], *, is_news: bool = False) -> None:
-        with self._cursor() as cursor:
+        with self._session() as session, session.statement():
+            cursor = _Cursor(session.raw)
             cursor.execute(sql, parameters)
             if is_news:
                 cursor.execute(f'NOTIFY "{self._schema}"')
@@ -155,11 +155,16 @@ class PostgresStore:
         key = [f"skardi lock {name}"]
         with ExitStack() as held:
             try:
-                # A session of its own, whose end is the one way in which the lock is let go.
-                connection = held.enter_context(closing(self._connect()))
-                connection.execute(_KEEP_SESSION)
-                while connection.execute(_TRY_LOCK, key).fetchone() != (True,):
+                # The lock belongs to a transaction, because a pooler may keep a session for good.
+                # Closing this connection is the one way in which it is let go.
+                session = held.enter_context(closing(self._connect()))
+                while True:
+                    session.begin(READ_COMMITTED, read_only=True)
+                    if session.raw.execute(_TRY_LOCK, key).fetchone() == (True,):
+                        break
+                    session.end()
                     stop.sleep(0.02)
+                session.raw.execute(_KEEP_TRANSACTION)
             except psycopg.Error as error:
                 raise unusable(self.name, " ".join(str(error).split())) from None
             yield
@@ -171,16 +176,20 @@ class PostgresStore:
     def listen(self, changed: Callable[[], None], done: Signal, poll_seconds: float) -> None:
         while not done.is_set():
             try:
-                with self._connect() as connection:
-                    connection.execute(f'LISTEN "{self._schema}"')
+                with closing(self._connect()) as session:
+                    if session.is_pooled:  # LISTEN would stay in a session that is not ours.
+                        break
+                    session.raw.execute(f'LISTEN "{self._schema}"')
                     changed()  # Nothing that came before is announced.
                     while not done.is_set():
-                        for _ in connection.notifies(timeout=0.2):
+                        for _ in session.raw.notifies(timeout=0.2):
                             changed()
             except psycopg.Error as error:
                 log.debug(f"listening to the ledger failed, and will be tried again: {error}")
                 changed()
                 done.wait(poll_seconds)
+        while not done.wait(poll_seconds):
+            changed()
 
     def insert(self, tx: Transaction, events: Sequence[Event]) -> None:
         # Not eventsourcing's recorder: its positions come from a sequence, which leaves gaps.
@@ -192,8 +201,8 @@ class PostgresStore:
         tx.execute(f'NOTIFY "{self._schema}"')
 
     def stream(self, stream: str) -> list[Event]:
-        with self._cursor() as cursor:
-            return events_of(cursor, stream)
+        with self._session() as session, session.statement(read_only=True):
+            return events_of(_Cursor(session.raw), stream)
 
     def scan(self, tx: Transaction, sql: str) -> Iterator[Sequence[Any]]:
         tx.execute(f"CLOSE ALL; DECLARE scan NO SCROLL CURSOR FOR {sql}")

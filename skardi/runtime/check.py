@@ -8,6 +8,7 @@ from functools import partial
 import pyarrow as pa
 
 from skardi.config.files import Problems
+from skardi.databases.receipts import table_is_optional
 from skardi.domain.errors import ErrorType, SkardiError, did_you_mean
 from skardi.domain.specs import Alias, Origin, ScheduleSpec
 from skardi.engine.engine import Engine
@@ -86,6 +87,8 @@ def check_receipts(bench: Workbench, jobs: Iterable[Job], pipelines: Iterable[Pi
     for source, destination in {each.source: each for each in destinations}.items():
         with suppress(SkardiError):  # The other checks report it.
             sink = bench.sinks.open(destination)
+            if table_is_optional(sink):
+                continue
             if isinstance(sink, KeepsReceipts) and not sink.has_receipts():
                 log.warning(
                     f"source '{source}' has no receipts table, so a crash during a commit leaves "

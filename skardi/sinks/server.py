@@ -1,7 +1,7 @@
 """A table of a database server as a destination: one transaction, streamed, with its receipt."""
 
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager, ExitStack, closing, nullcontext
 from functools import partial
 from typing import Any, ClassVar
@@ -101,6 +101,10 @@ class ServerSink:
 
     def receipts(self) -> dict[str, int | None] | None:
         return None
+
+    def write_receipt(self, link: Any, run_id: str, rows: int) -> Mapping[str, Any] | None:
+        """Do the last work of a write's transaction, and return what `find` will need."""
+        return self.server.write_receipt(link, run_id, self.destination.name, rows)
 
     def clean_up(self, run_id: str, *, proven_absent: bool) -> None:
         """The database rolls back by itself."""
@@ -255,7 +259,7 @@ class _Transaction:
         stop: Stop,
     ) -> None:
         """`finish` does what is left of the write, and gives its rows."""
-        self._server, self._name = sink.server, sink.destination.name
+        self._sink, self._server = sink, sink.server
         self._link, self._lease, self._stop = link, lease, stop
         self._run_id, self._finish = run_id, finish
         self._is_open = True
@@ -266,7 +270,7 @@ class _Transaction:
             self._server.errors(ErrorType.WRITE_FAILED),
         ):
             rows = self._finish()
-            receipt = self._server.write_receipt(self._link, self._run_id, self._name, rows)
+            receipt = self._sink.write_receipt(self._link, self._run_id, rows)
         return CommitStarted(rows, receipt)
 
     def commit(self) -> None:

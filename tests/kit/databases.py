@@ -107,6 +107,10 @@ class PostgresDatabase(ServerDatabase):
         )
 
 
+class PgbouncerDatabase(PostgresDatabase):
+    start = staticmethod(servers.pgbouncer)
+
+
 class MysqlDatabase(ServerDatabase):
     type, start = "mysql", staticmethod(servers.mariadb)
     VARIETY: ClassVar = {
@@ -149,5 +153,9 @@ class Mysql8Database(MysqlDatabase):
     start = staticmethod(mysql8.shared)
 
 
-SERVERS = {"postgres": PostgresDatabase, "mysql": MysqlDatabase, "mysql8": Mysql8Database}
+SERVERS = {
+    "postgres": PostgresDatabase,
+    "mysql": MysqlDatabase,
+    "mysql8": Mysql8Database,
+}
 DATABASES = {"sqlite": SqliteDatabase, **SERVERS}

@@ -9,7 +9,7 @@ import lance
 import pyarrow.compute as pc
 
 from skardi.databases import receipts
-from tests.kit.databases import Mysql8Database, MysqlDatabase, PostgresDatabase
+from tests.kit.databases import Mysql8Database, MysqlDatabase, PgbouncerDatabase, PostgresDatabase
 from tests.kit.delta import Delta
 from tests.kit.iceberg import Iceberg
 from tests.kit.project import sqlite
@@ -97,6 +97,10 @@ class Postgres(OnAServer):
     open = PostgresDatabase
 
 
+class Pgbouncer(OnAServer):
+    open = PgbouncerDatabase
+
+
 class Mysql(OnAServer):
     open = MysqlDatabase
 
@@ -118,6 +122,7 @@ KINDS = {
     "sqlite": Sqlite,
     "sqlite_bare": SqliteWithoutReceipts,
     "postgres": Postgres,
+    "pgbouncer": Pgbouncer,
     "mysql": Mysql,
     "mysql8": Mysql8,
     "mysql_bare": MysqlWithoutReceipts,

@@ -157,6 +157,72 @@ class Postgres(DatabaseServer):
         )
 
 
+class PostgresCopy(Postgres):
+    """A server that starts from a `pg_basebackup` of another, taken now."""
+
+    def __init__(self, original, *flags):
+        DatabaseServer.__init__(self)
+        self.binaries = original.binaries
+        self.as_user["env"]["PGPASSWORD"] = PASSWORD
+        address = ("-h", "127.0.0.1", "-p", original.port, "-U", "skardi")
+        copy = ("-D", "data", "--checkpoint=fast", "--no-sync", *flags)
+        self.call(self.binaries / "pg_basebackup", *address, *copy)
+
+
+class Pgbouncer(DatabaseServer):
+    """A pooler in transaction mode. A test's own statements go straight to the server behind it."""
+
+    scheme = "postgresql"
+
+    def __init__(self, binary, behind, pool_size=20):
+        super().__init__()
+        self.binary, self.behind = binary, behind
+        self.connect, self.new_database = behind.connect, behind.new_database
+        settings = {
+            "listen_addr": "127.0.0.1",
+            "listen_port": self.port,
+            "unix_socket_dir": "",
+            "auth_type": "plain",
+            "auth_file": "users",
+            "pool_mode": "transaction",
+            "default_pool_size": pool_size,
+            "max_client_conn": 500,
+            # Each transaction gets another session than the last, if there is one.
+            "server_round_robin": 1,
+            "server_login_retry": 0,
+        }
+        if self.key.exists():
+            settings |= {
+                "client_tls_sslmode": "allow",
+                "client_tls_cert_file": self.certificate,
+                "client_tls_key_file": self.key,
+            }
+        lines = [f"{name} = {value}" for name, value in settings.items()]
+        databases = ["[databases]", f"* = host=127.0.0.1 port={behind.port}"]
+        (self.home / "pgbouncer.ini").write_text("\n".join([*databases, "[pgbouncer]", *lines, ""]))
+        (self.home / "users").write_text(f'"skardi" "{PASSWORD}"\n')
+
+    def command(self):
+        return [self.binary, "pgbouncer.ini"]
+
+    def start(self):
+        super().start()
+
+        def answers():
+            with suppress(psycopg.OperationalError), self.client("postgres"):
+                return True
+
+        until(answers)
+        return self
+
+    def client(self, database):
+        """Connect through the pooler, as another program would."""
+        address = {"host": "127.0.0.1", "port": self.port, "dbname": database, "sslmode": "disable"}
+        return psycopg.connect(
+            **address, user="skardi", password=PASSWORD, autocommit=True, prepare_threshold=None
+        )
+
+
 class Mariadb(DatabaseServer):
     scheme = "mysql"
 
@@ -222,6 +288,13 @@ def postgres_with_vectors():
 
 
 @cache
+def pgbouncer(pool_size=20):
+    if not (binary := program("pgbouncer")):
+        pytest.skip("needs PgBouncer: apt-get install pgbouncer")
+    return Pgbouncer(binary, postgres(), pool_size).start()
+
+
+@cache
 def mariadb(syncs=False):
     programs = [program("mariadbd"), program("mariadb-install-db")]
     if not all(programs):
@@ -242,5 +315,5 @@ def dropping_new_databases():
 def remove_all():
     while started:
         started.pop().remove()
-    for each in (postgres, postgres_with_vectors, mariadb):
+    for each in (postgres, postgres_with_vectors, pgbouncer, mariadb):
         each.cache_clear()

@@ -6,6 +6,7 @@ import pyarrow as pa
 import pytest
 
 from skardi.columns.scans import Scan
+from skardi.domain.decisions import Landed
 from skardi.domain.errors import SkardiError
 from skardi.system.scope import ScanScope
 from skardi.system.stop import Stop
@@ -170,10 +171,8 @@ def test_an_ordinary_login_has_receipts(project, db):
 
     run = project.run_here("one")
 
-    assert (run.status, sorted(run.commit_started.receipt)) == (
-        "succeeded",
-        ["cluster", "transaction"],
-    )
+    assert run.status == "succeeded"
+    assert project.sink("t").find(run.id, run.commit_started) == Landed()
 
 
 def test_a_key_that_is_a_uuid_is_looked_up_by_its_index(project, db):

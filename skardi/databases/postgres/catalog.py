@@ -95,6 +95,10 @@ def quote(name: str) -> str:
     return types.quote(name).replace("%", "%%")
 
 
+def qualified(name: TableName) -> str:
+    return f"{quote(name.schema)}.{quote(name.table)}"
+
+
 def names(link: PostgresLink) -> list[TableName]:
     return [TableName(*row) for row in link.rows(_NAMES)]
 

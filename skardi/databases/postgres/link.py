@@ -2,50 +2,48 @@
 
 import select
 from collections.abc import Generator, Iterable, Mapping, Sequence
+from itertools import count
 from typing import Any
 
 import psycopg
 
 from skardi.databases import server
+from skardi.databases.postgres.session import Session
 from skardi.databases.statements import Statement
 
 _CHUNK_BYTES = 2 * 1024 * 1024
+_MOST_FETCHED = 20_000
 # The forms in which values are read. The time zone stays, since views and defaults depend on it.
-_SETTINGS = """
-    SET client_encoding = 'UTF8'; SET DateStyle = 'ISO'; SET IntervalStyle = 'iso_8601';
-    SET extra_float_digits = 3; SET bytea_output = 'hex'; SET standard_conforming_strings = on
-"""
+_SETTINGS = {
+    "IntervalStyle": "iso_8601",
+    "extra_float_digits": "3",
+    "bytea_output": "hex",
+    "array_nulls": "on",
+}
+# Without this, a statement that sends nothing runs on after our death, and keeps its locks.
+# Postgres 13 and some operating systems do not have it.
+_OPTIONAL_SETTINGS = {"client_connection_check_interval": "1000"}
 
 
-class PostgresLink:
+class PostgresLink(Session):
     def __init__(self, url: str, parameters: Mapping[str, Any], *, writes: bool) -> None:
-        self.raw = psycopg.connect(url, autocommit=True, **parameters)
-        try:
-            self.raw.execute(f"{_SETTINGS}; SET default_transaction_read_only = {not writes}")
-            if writes:
-                self.raw.execute(
-                    "SELECT set_config('synchronous_commit', 'on', false) "
-                    "WHERE current_setting('synchronous_commit') = 'off'"
-                )
-            else:
-                self.raw.execute(f"SET lock_timeout = '{server.SCAN_LOCK_SECONDS}s'")
-            self._have_our_death_noticed()
-        except BaseException:
-            self.raw.close()
-            raise
-
-    def _have_our_death_noticed(self) -> None:
-        """Otherwise a statement that sends nothing runs on, and keeps its locks."""
-        try:
-            self.raw.execute("SET client_connection_check_interval = 1000")
-        except (psycopg.ProgrammingError, psycopg.DataError):
-            return  # Before Postgres 14, or on a system that lacks it.
+        settings = dict(_SETTINGS)
+        if not writes:
+            settings["lock_timeout"] = f"'{server.SCAN_LOCK_SECONDS}s'"
+        super().__init__(
+            url, parameters, settings, writes=writes, optional_settings=_OPTIONAL_SETTINGS
+        )
+        self.is_shared = False
+        """Whether several scans are reading through its open transaction at once."""
+        self._cursor_numbers = count()
 
     def rows(self, sql: str, parameters: Sequence[Any] = ()) -> list[tuple[Any, ...]]:
-        return self.raw.execute(sql, tuple(parameters)).fetchall()
+        with self.statement():
+            return self.raw.execute(sql, tuple(parameters)).fetchall()
 
     def change(self, sql: str, parameters: Sequence[Any] = ()) -> int:
-        return self.raw.execute(sql, tuple(parameters), prepare=False).rowcount
+        with self.statement():
+            return self.raw.execute(sql, tuple(parameters), prepare=False).rowcount
 
     def change_each(self, sql: str, rows: Iterable[Sequence[Any]]) -> int:
         # A prepared statement would keep its parameters' types after the table's had changed.
@@ -57,13 +55,31 @@ class PostgresLink:
         finally:
             self.raw.prepare_threshold = threshold
 
-    def copy_out(self, statement: Statement) -> Generator[bytes, None, None]:
-        """Whole rows of CSV. It ends only once the server has said that there are no more."""
-        wire = self.raw.pgconn
-        with psycopg.ClientCursor(self.raw) as cursor:
-            sql = cursor.mogrify(
-                f"COPY ({statement.sql}) TO STDOUT (FORMAT csv)", statement.parameters
-            )
+    def read_csv(self, statement: Statement) -> Generator[bytes, None, None]:
+        """Yield whole rows of CSV. It ends only once the server has said that there are no more."""
+        with self.statement():
+            with psycopg.ClientCursor(self.raw) as cursor:
+                query = cursor.mogrify(statement.sql, statement.parameters)
+            yield from self._fetch(query) if self.is_shared else self._copy_out(query)
+
+    def _fetch(self, query: str) -> Generator[bytes, None, None]:
+        """Read through a cursor, which unlike COPY leaves the connection free between chunks."""
+        name, wanted = f"skardi_scan_{next(self._cursor_numbers)}", 16
+        self.raw.execute(
+            f"DECLARE {name} NO SCROLL CURSOR FOR SELECT ROW(s.*)::text FROM ({query}) s"
+        )
+        comment = " ".join(query[:1000].split())  # So that pg_stat_activity shows what is read.
+        while rows := self.raw.execute(f"FETCH {wanted} FROM {name} -- {comment}").fetchall():
+            # A record's text is a line of CSV in parentheses, with its backslashes doubled.
+            chunk = "".join(f"{row[1:-1]}\n" for (row,) in rows).replace("\\\\", "\\").encode()
+            yield chunk
+            if len(rows) < wanted:
+                break
+            wanted = max(1, min(wanted * 8, _CHUNK_BYTES * wanted // len(chunk), _MOST_FETCHED))
+        self.raw.execute(f"CLOSE {name}")
+
+    def _copy_out(self, query: str) -> Generator[bytes, None, None]:
+        wire, sql = self.raw.pgconn, f"COPY ({query}) TO STDOUT (FORMAT csv)"
         # Through libpq itself: psycopg's loop over the rows takes longer than the server does.
         wire.send_query(sql.encode())
         while wire.flush():
@@ -109,12 +125,3 @@ class PostgresLink:
         poll.register(self.fileno(), events)
         poll.poll()
         self.raw.pgconn.consume_input()
-
-    def interrupt(self) -> None:
-        self.raw.cancel_safe(timeout=2)
-
-    def fileno(self) -> int:
-        return self.raw.fileno()
-
-    def close(self) -> None:
-        self.raw.close()

@@ -6,6 +6,7 @@ from typing import Any
 
 from skardi.databases.merging import STAGE, Merging, to_set
 from skardi.databases.postgres.link import PostgresLink
+from skardi.databases.postgres.session import READ_COMMITTED
 from skardi.databases.tables import Column, ServerTable
 from skardi.domain.specs import TableName
 
@@ -25,7 +26,7 @@ _CASCADES = """
 class PostgresMerging(Merging[PostgresLink]):
     def begin(self) -> None:
         # Each statement after the wait for the lock must see what its last holder committed.
-        self.link.change("BEGIN ISOLATION LEVEL READ COMMITTED")
+        self.link.begin(READ_COMMITTED)
         # Two that held a writer's lock would deadlock when both asked for more.
         self.link.change(f"LOCK TABLE {self.target} IN ACCESS SHARE MODE")
 

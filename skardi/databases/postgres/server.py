@@ -1,7 +1,6 @@
 """A Postgres database: scans on one snapshot, COPY, and transaction ids as receipts."""
 
 import threading
-import time
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
@@ -15,16 +14,18 @@ from psycopg.conninfo import conninfo_to_dict
 
 from skardi.columns.scans import Scan
 from skardi.columns.types import quote
-from skardi.databases.postgres import binary, catalog, values
+from skardi.databases import receipts as receipts_table
+from skardi.databases.postgres import binary, catalog, receipts, values
 from skardi.databases.postgres.channel import Channel
 from skardi.databases.postgres.link import PostgresLink
 from skardi.databases.postgres.quick import FINGERPRINT, PostgresScans
+from skardi.databases.postgres.session import READ_COMMITTED, REPEATABLE_READ
 from skardi.databases.postgres.spelling import PostgresSpelling
 from skardi.databases.server import Batches, DatabaseServer
 from skardi.databases.statements import Spelling, Statement
 from skardi.databases.tables import Column, Extent, ServerTable
-from skardi.domain.decisions import Landed, NotLanded, Unknown, Verdict
-from skardi.domain.errors import ErrorType
+from skardi.domain.decisions import Unknown, Verdict
+from skardi.domain.errors import ErrorType, SkardiError
 from skardi.domain.specs import SourceSpec, TableName
 from skardi.system.ahead import map_ahead
 from skardi.system.scope import ScanScope
@@ -37,22 +38,31 @@ _SSL_MODES = {
     "verify_ca": "verify-ca",
     "verify_identity": "verify-full",
 }
-_BEGIN = "BEGIN ISOLATION LEVEL REPEATABLE READ READ ONLY"
-# After a failover or a restore, the cluster is on another timeline and gives out the ids again.
-_CLUSTER = """
-    SELECT system_identifier || '/' || left(pg_walfile_name(pg_current_wal_lsn()), 8)
-    FROM pg_control_system()
-"""
-_WAIT_SECONDS, _FENCE_AFTER_SECONDS = 10, 2
+_OUTAGES = ("08", "57P", "53300", "55P03", "25P03")
+# A standby cancels a query that holds up its recovery with the codes of a serialization failure or
+# a deadlock. The function that raised the error tells them apart in any language.
+_CONFLICTS = ("40001", "40P01")
+_RECOVERY_CONFLICT_SOURCES = (
+    "ProcessInterrupts",
+    "ProcessRecoveryConflictInterrupt",
+    "report_recovery_conflict",
+    "CheckRecoveryConflictDeadlock",
+)
+_FLUSH_SECONDS, _POOLED_FLUSH_SECONDS = 30, 1
 
 
 @dataclass
 class _Snapshot:
-    """A transaction that stays open for a query. Its first scan uses the connection too."""
+    """A transaction that stays open for a query. Its first scan uses the connection too.
+
+    Behind a pooler, all of its scans do.
+    """
 
     link: PostgresLink
     name: str
     first: threading.Lock = field(default_factory=threading.Lock)
+    scans: list[None] = field(default_factory=list)
+    """One item for each scan that is using the connection now."""
 
 
 class Postgres(DatabaseServer[PostgresLink]):
@@ -97,7 +107,9 @@ class Postgres(DatabaseServer[PostgresLink]):
         found = error.diag
         parts = (found.message_primary or str(error), found.message_detail, found.context)
         reason = "; ".join(part[:300] for part in parts if part)
-        is_down = state.startswith(("08", "57P", "53300", "55P03"))
+        is_down = state.startswith(_OUTAGES) or (
+            state in _CONFLICTS and found.source_function in _RECOVERY_CONFLICT_SOURCES
+        )
         tag = ErrorType.CONSTRAINT_VIOLATION if state.startswith("23") else None
         return reason, ErrorType.DATA_SOURCE_ERROR if is_down else tag
 
@@ -123,7 +135,7 @@ class Postgres(DatabaseServer[PostgresLink]):
         return f"{name} AT TIME ZONE 'UTC'" if getattr(column.type, "tz", None) else name
 
     def fetch(self, link: PostgresLink, statement: Statement, columns: Sequence[Column]) -> Batches:
-        for chunk in link.copy_out(statement):
+        for chunk in link.read_csv(statement):
             yield from values.from_csv(chunk, columns)
 
     def quick_scans(self, table: ServerTable, scan: Scan) -> PostgresScans | None:
@@ -133,25 +145,35 @@ class Postgres(DatabaseServer[PostgresLink]):
         name = table.name
         check = Statement(FINGERPRINT, (f"{quote(name.schema)}.{quote(name.table)}",))
         with self.briefly() as link:
+            if link.is_pooled:
+                return None  # The channel keeps prepared statements in its session.
             [(fingerprint,)] = link.rows(check.sql, check.parameters)
             if self.describe(link, name) != table:
                 return None
         with self._opening, self.errors():
             if self._channel is None or not self._channel.is_open:
-                self._channel = Channel(self.connect(writes=False))
+                own = self.connect(writes=False)
+                if own.is_pooled:
+                    own.close()
+                    return None
+                self._channel = Channel(own)
             channel = self._channel
         return PostgresScans(channel, table, partial(self.statement, table), check, fingerprint)
 
     @contextmanager
     def scanning(self, scope: ScanScope, snapshot: str | None) -> Iterator[PostgresLink]:
         shared = self._shared(scope, snapshot)
-        if shared.first.acquire(blocking=False):
-            yield shared.link
+        if shared.link.is_shared or shared.first.acquire(blocking=False):
+            shared.scans.append(None)
+            try:
+                yield shared.link
+            finally:
+                shared.scans.pop()
             return
         with self.lease(scope.stop) as link:
             self._begin_on(link, shared.name)
             yield link
-            link.change("ROLLBACK")
+            link.end()
 
     @contextmanager
     def holding(self, scope: ScanScope) -> Iterator[tuple[PostgresLink, str | None]]:
@@ -167,7 +189,7 @@ class Postgres(DatabaseServer[PostgresLink]):
 
     def _begin_on(self, link: PostgresLink, snapshot: str) -> None:
         try:
-            link.raw.execute(f"{_BEGIN}; SET TRANSACTION SNAPSHOT '{snapshot}'")
+            link.begin(REPEATABLE_READ, f"SET TRANSACTION SNAPSHOT '{snapshot}'")
         except (psycopg.errors.InvalidParameterValue, psycopg.errors.UndefinedObject):
             raise self.spec.error(
                 "the snapshot that the run reads is gone: the connection that held it has ended, "
@@ -178,13 +200,17 @@ class Postgres(DatabaseServer[PostgresLink]):
     def _snapshot(self, stop: Stop, imported: str | None) -> Iterator[_Snapshot]:
         with self.lease(stop) as link:
             if imported is None:
-                link.change(_BEGIN)
+                link.begin(REPEATABLE_READ)
             else:
                 self._begin_on(link, imported)
-            yield _Snapshot(link, link.rows("SELECT pg_export_snapshot()")[0][0])
-            if link.raw.info.transaction_status == psycopg.pq.TransactionStatus.INTRANS:
+            # Queries that each held one of a pooler's sessions and waited for more could deadlock.
+            link.is_shared = link.is_pooled
+            yield (snapshot := _Snapshot(link, link.rows("SELECT pg_export_snapshot()")[0][0]))
+            is_idle = link.raw.info.transaction_status == psycopg.pq.TransactionStatus.INTRANS
+            if is_idle and not snapshot.scans:
+                link.is_shared = False
                 with suppress(psycopg.Error):  # Every row that was needed has been read.
-                    link.change("ROLLBACK")
+                    link.end()
             else:
                 link.close()  # A scan was cut short.
 
@@ -197,8 +223,8 @@ class Postgres(DatabaseServer[PostgresLink]):
     def begin(self, link: PostgresLink, table: ServerTable, *, selects: bool) -> None:
         # Where the rows cannot be locked, one snapshot makes a race an error, not a lost update.
         is_strict = selects and not table.can_lock_rows
-        link.change(f"BEGIN ISOLATION LEVEL {'REPEATABLE READ' if is_strict else 'READ COMMITTED'}")
-        link.change(f"LOCK TABLE {self.qualified(table.name)} IN ROW EXCLUSIVE MODE")
+        lock = f"LOCK TABLE {self.qualified(table.name) % ()} IN ROW EXCLUSIVE MODE"
+        link.begin(REPEATABLE_READ if is_strict else READ_COMMITTED, lock)
 
     def bulk_insert(
         self,
@@ -225,21 +251,36 @@ class Postgres(DatabaseServer[PostgresLink]):
     ) -> int:
         return link.change_each(statement, rows)
 
+    @property
+    def receipts_schema(self) -> str:
+        """The schema in which `skardi receipts init` creates the table."""
+        return self.spec.options.text("schema") or self.default_schema
+
+    def receipts_table(self, link: PostgresLink) -> TableName | None:
+        return receipts.find_table(link, [self.receipts_schema, self.default_schema])
+
     def write_receipt(
-        self, link: PostgresLink, run_id: str, name: str, rows: int
+        self, link: PostgresLink, run_id: str, name: str, rows: int, target: TableName | None = None
     ) -> Mapping[str, Any] | None:
         # Deferred constraints now, so that a refusal comes before the point of commit.
         link.change("SET CONSTRAINTS ALL IMMEDIATE")
-        [(transaction,)] = link.rows("SELECT pg_current_xact_id()::text")
-        with self.lease(Stop(after=30), writes=True) as second:
-            try:
-                # An id that has not reached the WAL is given out again after a crash, and then
-                # reads as committed. A later transaction that commits takes it there.
-                second.rows("SELECT pg_logical_emit_message(true, 'skardi', %s::text)", [run_id])
-                [(cluster,)] = second.rows(_CLUSTER)
-            except (psycopg.errors.InsufficientPrivilege, psycopg.errors.UndefinedFunction):
-                return None
-        return {"transaction": transaction, "cluster": cluster}
+        receipt = receipts.identify(link, target)
+        if table := self.receipts_table(link):
+            link.change(
+                f"INSERT INTO {self.qualified(table)} {receipts_table.COLUMNS} "
+                "VALUES (%s, %s, %s, %s)",
+                receipts_table.row(run_id, name, rows),
+            )
+            receipt |= {"schema": table.schema, "table": table.table}
+        else:
+            # The write can do without a second connection. It must, when a pooler's sessions are
+            # all held by writes that are waiting here.
+            patience = Stop(after=_POOLED_FLUSH_SECONDS if link.is_pooled else _FLUSH_SECONDS)
+            with suppress(SkardiError), self.lease(patience, writes=True) as second:
+                receipt |= receipts.flush_message(second, run_id, receipt)
+        if "lsn" not in receipt:
+            receipt["recovered"] = receipts.last_recovery(link)
+        return receipt
 
     def commit(self, link: PostgresLink) -> Exception | None:
         try:
@@ -253,24 +294,5 @@ class Postgres(DatabaseServer[PostgresLink]):
     def find_receipt(self, run_id: str, receipt: Mapping[str, Any] | None) -> Verdict:
         if receipt is None:
             return Unknown("this login may not call pg_logical_emit_message or pg_control_system")
-        transaction, began = receipt["transaction"], time.monotonic()
-        with self.lease(Stop(after=2 * _WAIT_SECONDS)) as link:
-            if link.rows(_CLUSTER) != [(receipt["cluster"],)]:
-                return Unknown("another cluster answers now, as after a failover or a restore")
-            while (waited := time.monotonic() - began) < _WAIT_SECONDS:
-                [(status,)] = link.rows("SELECT pg_xact_status(%s::xid8)", [transaction])
-                if status != "in progress":
-                    break
-                if waited > _FENCE_AFTER_SECONDS:  # Postgres may not know that its writer is gone.
-                    with suppress(psycopg.errors.InsufficientPrivilege):
-                        link.rows(
-                            "SELECT pg_terminate_backend(pid) FROM pg_stat_activity "
-                            "WHERE backend_xid = xid(%s::xid8)",
-                            [transaction],
-                        )
-                time.sleep(0.05)
-        verdicts: dict[str, Verdict] = {"committed": Landed(), "aborted": NotLanded()}
-        return verdicts.get(
-            status,
-            Unknown(f"transaction {transaction} is {status or 'forgotten'}", is_open=bool(status)),
-        )
+        with self.lease(Stop(after=2 * receipts.WAIT_SECONDS)) as link:
+            return receipts.check(link, run_id, receipt, self.spec.name)
