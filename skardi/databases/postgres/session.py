@@ -7,7 +7,7 @@ statement runs in a transaction that makes the settings locally, and nothing out
 
 import socket
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import Any
 
 import psycopg
@@ -128,7 +128,7 @@ class Session:
         try:
             yield
         except psycopg.Error:
-            if self.raw.info.transaction_status == TransactionStatus.INERROR:
+            with suppress(psycopg.Error):  # The first error says more.
                 self.raw.execute("ROLLBACK")
             raise
         self.end()
