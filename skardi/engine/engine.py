@@ -104,6 +104,8 @@ class Engine:
 
         with self._session(query, scope, given) as session:
             planned = plan(session)
+            if session.use_statistics(planned):
+                planned = plan(session)
             schema = query.result_schema(planned.schema)
             batches = _within_memory(session.stream(planned), frugally(False), frugally(True))
             yield Rows(schema, (pa.record_batch(each.columns, schema=schema) for each in batches))

@@ -24,6 +24,7 @@ from skardi.domain.limits import MIB
 from skardi.domain.object_stores import without_reply
 from skardi.engine import pushdown
 from skardi.engine.catalog import Catalog, Found, Reference
+from skardi.engine.statistics import checked_tables
 from skardi.engine.streamed import Execution, StreamedDataset
 from skardi.sources.files.statistics import without_statistics
 from skardi.sources.protocol import NativeTable
@@ -141,6 +142,21 @@ class Session:
         self.context.register_record_batches(name, [[rows]])
         return name
 
+    def use_statistics(self, planned: Planned) -> bool:
+        """Let later plans use the statistics that prove right, and say whether there are any."""
+        stop = self._execution.scope.stop
+        try:
+            checked = checked_tables(self.context, self.tables, planned.frame, planned.plan, stop)
+        except SkardiError:
+            raise
+        except Exception:
+            return False  # The plan cannot be executed, and `stream` will say why.
+        self._given = {**self._given, **checked}
+        for reference in checked:
+            self.context.deregister_table(".".join(map(quote, _full_path(reference))))
+            self._register(reference)
+        return bool(checked)
+
     def economise(self, *, is_serial: bool) -> None:
         """Plan for little memory from now on. A hash join cannot spill; a sort-merge join can."""
         self.context.sql("SET datafusion.optimizer.prefer_hash_join = false")
@@ -190,11 +206,13 @@ class Session:
             for batch in planned.frame.execute_stream():
                 stop.check()
                 yield batch.to_pyarrow()
+            self._execution.scope.run_checks()
         except SkardiError:
             raise
         except BaseException as error:
             if not isinstance(error, Exception) and type(error).__name__ != "PanicException":
                 raise
+            self._execution.scope.run_checks()  # A file that changes looks damaged to its reader.
             cause = self._execution.failure or error
             if isinstance(cause, SkardiError):
                 raise cause from None
@@ -204,6 +222,7 @@ class Session:
         self.asked_for[reference] = None
         found = self.tables[reference] = self._given.get(reference) or self._catalog.find(reference)
         if isinstance(found.table, NativeTable):
+            self._execution.scope.add_check(found.table.check_unchanged)
             frame = found.table.frame(self.context)
         else:
             name = pushdown.scan_name(len(self._datasets))
@@ -213,7 +232,7 @@ class Session:
             # A dataset is trusted with the filters that it is handed, and mistreats NULL in NOT IN.
             frame = self.context.table(name).limit(pushdown.BARRIER)
             self.context.deregister_table(name)
-        path = (*(_CATALOG, _SCHEMA)[: 3 - len(reference)], *reference)
+        path = _full_path(reference)
         if path[0] not in self.context.catalog_names():
             self.context.register_catalog_provider(path[0], catalogs.Catalog.memory_catalog())
         if path[1] not in (home := self.context.catalog(path[0])).schema_names():
@@ -229,6 +248,10 @@ def plain_message(error: BaseException) -> str:
     if "Resources exhausted" in text:
         return f"{OUT_OF_MEMORY}: {text.rpartition('Resources exhausted: ')[2]}"
     return text.replace(f"{_CATALOG}.{_SCHEMA}.", "") or type(error).__name__
+
+
+def _full_path(reference: Reference) -> Reference:
+    return (*(_CATALOG, _SCHEMA)[: 3 - len(reference)], *reference)
 
 
 def _missing_table(message: str) -> Reference | None:
