@@ -239,7 +239,7 @@ class Engine:
 
     def _shape(self, query: Query, found: Found) -> native.Native | None:
         schema = found.table.schema
-        if query.native is None or query.native[0] != schema:
+        if query.native is None or not query.native[0].equals(schema, check_metadata=True):
             query.native = schema, self._recognise(query, found)
         return query.native[1]
 
@@ -277,7 +277,8 @@ class Engine:
     def _session(
         self, query: Query, scope: ScanScope, given: Mapping[Reference, Found] | None = None
     ) -> Session:
-        return Session(self.catalog, self._memory_mb, scope, given or query.references, given)
+        known = given or query.references
+        return Session(self.catalog, self._memory_mb, scope, known, given, query.template.sql)
 
 
 def _no_batches(scan: Scan, scope: ScanScope) -> Batches:

@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Iterable, Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
 from typing import Self
 
@@ -24,6 +24,7 @@ from skardi.domain.limits import MIB
 from skardi.domain.object_stores import without_reply
 from skardi.engine import pushdown
 from skardi.engine.catalog import Catalog, Found, Reference
+from skardi.engine.invisible import hide_from_stars, without_unnamed
 from skardi.engine.statistics import checked_tables
 from skardi.engine.streamed import Execution, StreamedDataset
 from skardi.sources.files.statistics import without_statistics
@@ -72,10 +73,12 @@ class Session:
         scope: ScanScope,
         known: Iterable[Reference] = (),
         given: Mapping[Reference, Found] | None = None,
+        sql: str = "",
     ) -> None:
         """`known` are tables that the query is known to name, which saves a try for each.
 
-        Those that are `given` stand in for the catalog's.
+        Those that are `given` stand in for the catalog's. `sql` is the query's text, and a table
+        has only those invisible columns that it names.
         """
         runtime = RuntimeEnvBuilder().with_fair_spill_pool(memory_mb * MIB)
         self.context = SessionContext(_config(memory_mb), runtime)
@@ -89,6 +92,7 @@ class Session:
         self._row_tables = 0
         self._catalog = catalog
         self._given = given or {}
+        self._sql = sql
         self._execution = Execution(scope)
         for reference in list(self.asked_for):
             self._register(reference)
@@ -168,8 +172,10 @@ class Session:
         self, sql: str, options: SQLOptions, values: Mapping[str, pa.Scalar] | None
     ) -> DataFrame:
         while True:
+            schemas = {name: found.table.schema for name, found in self.tables.items()}
+            text = hide_from_stars(sql, schemas)
             try:
-                return self.context.sql(sql, options, param_values=dict(values or {}))
+                return self.context.sql(text, options, param_values=dict(values or {}))
             except Exception as error:
                 reference = _missing_table(str(error))
                 if reference is None or reference in self.tables:
@@ -220,7 +226,9 @@ class Session:
 
     def _register(self, reference: Reference) -> None:
         self.asked_for[reference] = None
-        found = self.tables[reference] = self._given.get(reference) or self._catalog.find(reference)
+        found = self._given.get(reference) or self._catalog.find(reference)
+        found = replace(found, table=without_unnamed(found.table, self._sql))
+        self.tables[reference] = found
         if isinstance(found.table, NativeTable):
             self._execution.scope.add_check(found.table.check_unchanged)
             frame = found.table.frame(self.context)
