@@ -15,7 +15,8 @@ from skardi.domain.errors import ErrorType, SkardiError
 from skardi.domain.specs import ContextSpec, SourceSpec
 from skardi.domain.urls import split_credentials, without_credentials
 from skardi.engine.catalog import Catalog
-from skardi.engine.paths import source_at
+from skardi.engine.paths import source_at, table_source
+from skardi.sources.files.table_folders import table_at
 
 _SERVERS = {"postgres": "postgres", "postgresql": "postgres", "mysql": "mysql", "mariadb": "mysql"}
 _PASSWORD = "SKARDI_DB_PASSWORD"
@@ -63,7 +64,8 @@ def write_starter(directory: Path, origin: str) -> Starter:
     except OSError as error:
         raise SkardiError(ErrorType.CONFIG_ERROR, str(error)) from None
     note = f"The password was not written down. First: export {_PASSWORD}=…"
-    return replace(starter, files=list(documents), note=note if "options" in sources[0] else None)
+    has_password = "pass_env" in sources[0].get("options", ())
+    return replace(starter, files=list(documents), note=note if has_password else None)
 
 
 def _source(origin: str) -> SourceSpec:
@@ -82,18 +84,36 @@ def _source(origin: str) -> SourceSpec:
     if not path.exists():
         raise SkardiError(ErrorType.CONFIG_ERROR, f"there is no file at {path}")
     name = _identifier(path.name.split(".")[0])
+    if spec := table_source(name, path):
+        return spec
+    if path.is_dir():
+        return _folder_source(name, path)
     if spec := source_at(name, str(path)):
         return spec
-    if path.is_file():
-        with path.open("rb") as file:
-            is_sqlite = file.read(16) == b"SQLite format 3\0"
-        return SourceSpec(name, "sqlite" if is_sqlite else "csv", str(path), is_catalog=is_sqlite)
-    inside = (source_at(name, str(file)) for file in sorted(path.rglob("*")))
-    if first := next(
-        (each for each in inside if each and each.type in ("csv", "json", "parquet")), None
-    ):
-        return replace(first, location=str(path))
-    raise SkardiError(ErrorType.CONFIG_ERROR, f"{path} holds no CSV, JSON or Parquet file")
+    with path.open("rb") as file:
+        is_sqlite = file.read(16) == b"SQLite format 3\0"
+    return SourceSpec(name, "sqlite" if is_sqlite else "csv", str(path), is_catalog=is_sqlite)
+
+
+def _folder_source(name: str, folder: Path) -> SourceSpec:
+    """Return a source for a folder of plain files, of the type of the first one."""
+    paths = [folder, *sorted(folder.rglob("*"))]
+    tables = [table for path in paths if path.is_dir() and (table := table_at(path))]
+    files: dict[Path, SourceSpec] = {}
+    for path in paths:
+        is_hidden = any(part.startswith((".", "_")) for part in path.relative_to(folder).parts)
+        found = None if is_hidden else source_at(name, str(path))
+        if found and found.type in ("csv", "json", "parquet"):
+            files[path] = found
+    first = next(iter(files.values()), None)
+    read = [path for path, found in files.items() if first and found.type == first.type]
+    for table in tables:
+        if not read or any(table.folder in path.parents for path in read):
+            advice = table.advice if table.type == "hudi" else "give --from that table's own folder"
+            raise SkardiError(ErrorType.CONFIG_ERROR, f"{folder} holds {table}; {advice}")
+    if first is None:
+        raise SkardiError(ErrorType.CONFIG_ERROR, f"{folder} holds no CSV, JSON or Parquet file")
+    return replace(first, location=str(folder))
 
 
 def _declared(spec: SourceSpec, directory: Path) -> dict[str, Any]:
@@ -112,7 +132,9 @@ def _declared(spec: SourceSpec, directory: Path) -> dict[str, Any]:
     path, home = Path(spec.location), directory.absolute()
     located = {"path": str(path.relative_to(home) if path.is_relative_to(home) else path)}
     level = {"hierarchy_level": "catalog"} if spec.is_catalog else {}
-    return {"name": spec.name, "type": spec.type, **located, **level}
+    settings = {key: setting.text for key, setting in spec.options.settings.items()}
+    declared = {"name": spec.name, "type": spec.type, **located, **level}
+    return {**declared, "options": settings} if settings else declared
 
 
 def _identifier(text: str) -> str:

@@ -1,6 +1,7 @@
 """Columns as JSON values and as text, with every digit."""
 
 from collections.abc import Iterator
+from datetime import date, timedelta
 from decimal import Decimal
 from itertools import islice
 from typing import Any
@@ -13,17 +14,61 @@ from pyarrow import types as t
 from skardi.columns import exact
 from skardi.columns.types import SECOND_DIGITS, is_bytes, is_list, is_text
 
+_EPOCH = date(1970, 1, 1)
+_DAYS_IN_400_YEARS = 146_097
+
 
 def iso_text(values: pa.Array, separator: str = "T", utc: str = "Z") -> pa.Array:
     """Dates, times and timestamps. Those with a zone are given in UTC."""
     kind = values.type
     if t.is_date(kind):
-        return values.cast(pa.string())
+        return _temporal_text(values)
     if t.is_timestamp(kind):
         values = values.cast(pa.timestamp(kind.unit))
-    text = pc.replace_substring(values.cast(pa.string()), " ", separator)
+    text = pc.replace_substring(_temporal_text(values), " ", separator)
     text = pc.replace_substring_regex(text, r"\.0+$|(\.(?:\d{3})+?)(?:000)+$", r"\1")
     return pc.binary_join_element_wise(text, utc, "") if getattr(kind, "tz", None) else text
+
+
+def _temporal_text(values: pa.Array) -> pa.Array:
+    """Cast to text, also where Arrow would write "<value out of range: …>" in place of a value.
+
+    It does that for years beyond 32767 in either direction, and for times outside one day.
+    """
+    text = values.cast(pa.string())
+    characters = text.buffers()[2]
+    if characters is None or b"<" not in characters.to_pybytes():
+        return text
+    kind = values.type
+    counts = values.view(pa.int32() if kind.bit_width == 32 else pa.int64()).to_pylist()
+    cells = zip(text.to_pylist(), counts, strict=True)
+    return pa.array(
+        [_spelled(count, kind) if cell and cell[0] == "<" else cell for cell, count in cells],
+        pa.string(),
+    )
+
+
+def _spelled(count: int, kind: pa.DataType) -> str:
+    """Write a date, time or timestamp of any size in the form that Arrow gives the others."""
+    if t.is_date(kind):
+        return _day(count if t.is_date32(kind) else count // 86_400_000)
+    digits = SECOND_DIGITS[kind.unit]
+    if t.is_time(kind):
+        return f"-{_clock(-count, digits)}" if count < 0 else _clock(count, digits)
+    days, rest = divmod(count, 86_400 * 10**digits)
+    return f"{_day(days)} {_clock(rest, digits)}"
+
+
+def _day(days: int) -> str:
+    cycles, rest = divmod(days, _DAYS_IN_400_YEARS)  # The calendar repeats after 400 years.
+    day = _EPOCH + timedelta(rest)
+    return f"{day.year + 400 * cycles}-{day:%m-%d}"
+
+
+def _clock(count: int, digits: int) -> str:
+    seconds, fraction = divmod(count, 10**digits)
+    whole = f"{seconds // 3600:02}:{seconds // 60 % 60:02}:{seconds % 60:02}"
+    return f"{whole}.{fraction:0{digits}}" if digits else whole
 
 
 def json_cells(values: pa.Array) -> list[Any]:

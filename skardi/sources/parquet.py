@@ -111,11 +111,7 @@ class ParquetSource:
             if key not in stored.names
         )
         size = sum(sum(file.group_sizes) for file in files) if len(files) < 100 else None
-        # DataFusion believes a footer's row counts, and reads INT96 in one unit only.
-        is_usual = all(
-            file.schema == files[0].schema and file.has_right_counts and not file.far_timestamps
-            for file in files
-        )
+        is_usual = all(file.schema == files[0].schema and file.suits_datafusion for file in files)
         root, paths = self._root, [file.version.place for file in files]
         if is_usual and isinstance(root, Path) and _is_plain_folder(root, paths, partitions.names):
             read = partial(_read, f"{root.as_uri()}/", paths[0].suffix, partitions)
@@ -296,7 +292,11 @@ def _common_type(first: pa.DataType, second: pa.DataType) -> pa.DataType | None:
 
 def _is_plain_folder(root: Path, files: list[Place], keys: list[str]) -> bool:
     """Whether DataFusion, given the folder, finds the same files and partition values."""
-    if not root.is_dir() or set(root.rglob(f"*{files[0].suffix}")) != set(files):
+    if not root.is_dir():
+        return False
+    found = list(root.rglob("*"))
+    has_linked_folder = any(path.is_symlink() and path.is_dir() for path in found)
+    if has_linked_folder or {p for p in found if p.name.endswith(files[0].suffix)} != set(files):
         return False
     layout = "".join(rf"{re.escape(key)}=(?!{_HIVE_NULL})[\w.-]+/" for key in keys) + "[^/]+"
     within = ("/".join(file.parts[len(root.parts) :]) for file in files)

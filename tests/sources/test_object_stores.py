@@ -105,6 +105,19 @@ def test_an_object_that_is_replaced_between_two_reads_is_an_error():
         file.read(2)
 
 
+def test_a_key_with_an_empty_folder_name_is_named_and_can_be_left_out(project):
+    bucket = s3.Bucket()
+    for key in ("t/a.csv", "t/old//b.csv", "t/old//notes.txt"):
+        bucket.put(key, b"n\n1\n")
+    bucket.declare(project, "t", "csv", "t")
+
+    with pytest.raises(SkardiError, match=f"{bucket.url('t/old//b.csv')} has '//' in its key"):
+        project.rows("SELECT * FROM t")
+
+    bucket.declare(project, "t", "csv", "t/*.csv")
+    assert project.rows("SELECT * FROM t") == [(1,)]
+
+
 @pytest.mark.parametrize("kind", ["csv", "parquet", "lance"])
 def test_what_is_missing_is_named(project, bucket, kind):
     bucket.declare(project, "t", kind, "nothing")

@@ -1,6 +1,7 @@
 """The files behind a `path`, and a token that changes when any of them does."""
 
 import glob
+import os
 import re
 import time
 from collections.abc import Collection
@@ -98,6 +99,11 @@ def _list_objects(spec: SourceSpec, path: ObjectPath, suffixes: Collection[str])
         if not files:
             path.require_bucket()
             raise _no_file(spec, suffixes if is_folder else ())
+        if odd := next((file for file in files if "" in file.parts), None):
+            raise spec.error(
+                f"the object {odd} has '//' in its key, which Arrow's client cannot open; rename "
+                "that object, or give a glob that leaves it out"
+            )
         with ThreadPoolExecutor(_REQUESTS_AT_ONCE) as threads:
             said = list(threads.map(ObjectPath.stamp, files))
     except (OSError, ValueError) as error:
@@ -120,7 +126,31 @@ def _no_file(spec: SourceSpec, suffixes: Collection[str]) -> SkardiError:
 
 
 def _visible_under(directory: Path) -> list[Path]:
-    return [f for f in directory.rglob("*") if f.is_file() and _is_visible(f, directory)]
+    """Return the files in a folder and its subfolders. A folder that cannot be listed is an error.
+
+    A link to another folder is followed, unless that folder is read anyway, as the target of a
+    link named `latest` usually is.
+    """
+    files, seen, links = [], set[Path](), [directory]
+
+    def walk(folder: Path, real: Path) -> None:
+        if real in seen:
+            return
+        seen.add(real)
+        with os.scandir(folder) as entries:
+            visible = [entry for entry in entries if not entry.name.startswith((".", "_"))]
+        for entry in sorted(visible, key=lambda entry: entry.name):
+            if entry.is_file():
+                files.append(folder / entry.name)
+            elif entry.is_dir() and entry.is_symlink():
+                links.append(folder / entry.name)
+            elif entry.is_dir() and entry.name != "lost+found":
+                walk(folder / entry.name, real / entry.name)
+
+    for link in links:  # It grows as we go.
+        if (real := link.resolve()) not in directory.resolve().parents:
+            walk(link, real)
+    return files
 
 
 def _is_visible(file: Place, directory: Place) -> bool:

@@ -1,5 +1,6 @@
 """One version of one Parquet file: its columns, its rows, and which of its claims hold."""
 
+import struct
 from collections.abc import Callable, Generator, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
@@ -40,15 +41,20 @@ class ParquetFile:
                 footer.row_group(number).sorting_columns for number in range(footer.num_row_groups)
             )
             coarse = _reader(file, "us", footer).schema_arrow
+            leaves = map(footer.schema.column, range(footer.num_columns))
+            intervals = [leaf.path for leaf in leaves if leaf.converted_type == "INTERVAL"]
         int96 = [field.name for field in self.schema if field != coarse.field(field.name)]
         self.far_timestamps: dict[str, bool] = {}
         """The INT96 columns that are read as microseconds, and whether that would drop digits."""
+        self._intervals = [name for name in intervals if name in self.schema.names]
         if int96:
             self.far_timestamps = self._remembered("int96", lambda: self._find_far(int96))
-            fields = (
-                coarse.field(f.name) if f.name in self.far_timestamps else f for f in self.schema
-            )
-            self.schema = pa.schema(fields)
+        retyped = {name: coarse.field(name) for name in self.far_timestamps}
+        retyped |= {name: pa.field(name, pa.month_day_nano_interval()) for name in self._intervals}
+        if retyped:
+            self.schema = pa.schema(retyped.get(field.name, field) for field in self.schema)
+        self.suits_datafusion = self.has_right_counts and not self.far_timestamps and not intervals
+        """DataFusion believes row counts, reads INT96 as nanoseconds, and drops INTERVAL months."""
 
     @contextmanager
     def opened(self, problem: str = "cannot be read") -> Iterator[Any]:
@@ -127,6 +133,9 @@ class ParquetFile:
         for batch in batches:
             for name in texts:  # Arrow's reader does not check that text is UTF-8.
                 batch[name].validate(full=True)
+            for name in set(columns).intersection(self._intervals):
+                position = batch.schema.get_field_index(name)
+                batch = batch.set_column(position, name, _as_intervals(batch[name]))
             count += batch.num_rows
             yield batch
         claimed = sum(reader.metadata.row_group(group).num_rows for group in groups)
@@ -163,6 +172,13 @@ def _reader(file: Any, int96: str = "ns", footer: pq.FileMetaData | None = None)
         coerce_int96_timestamp_unit=int96,
         page_checksum_verification=True,
     )
+
+
+def _as_intervals(values: pa.Array) -> pa.Array:
+    """Decode Parquet's months, days and milliseconds, which Arrow leaves as twelve bytes."""
+    parts = (cell and struct.unpack("<iiI", cell) for cell in values.to_pylist())
+    cells = [part and (part[0], part[1], part[2] * 1_000_000) for part in parts]
+    return pa.array(cells, pa.month_day_nano_interval())
 
 
 def _timestamps(values: pa.Array) -> Iterator[pa.Array]:

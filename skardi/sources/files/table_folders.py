@@ -10,7 +10,13 @@ from typing import NamedTuple
 
 from skardi.system.objects import Place
 
-_MARKERS = {"_delta_log": "delta", "_versions": "lance", ".hoodie": "hudi"}
+_MARKERS = {
+    "delta": ("_delta_log", "[0-9]*"),
+    "iceberg": ("metadata", "*.metadata.json*"),
+    "lance": ("_versions", "*.manifest"),
+    "hudi": (".hoodie", "hoodie.properties"),
+}
+"""The subfolder that each type of table has, and a pattern for the files in it."""
 
 
 class TableFolder(NamedTuple):
@@ -38,11 +44,9 @@ class TableFolder(NamedTuple):
 def table_at(folder: Place) -> TableFolder | None:
     """Return the table whose own folder this is, if there is one."""
     with suppress(OSError):  # A login may be allowed to read only the files themselves.
-        for marker, kind in _MARKERS.items():
-            if (folder / marker).is_dir():
+        for kind, (subfolder, pattern) in _MARKERS.items():
+            if any((folder / subfolder).glob(pattern)):
                 return TableFolder(folder, kind)
-        if any((folder / "metadata").glob("*.metadata.json*")):
-            return TableFolder(folder, "iceberg")
     return None
 
 
@@ -51,7 +55,7 @@ def tables_holding(files: Iterable[Place]) -> list[TableFolder]:
     folders: dict[Place, None] = {}
     for folder in dict.fromkeys(file.parent for file in files):
         # A table keeps its files in its own folder or in `data`, perhaps in partition folders.
-        # Delta may put a short random folder in place of those, and Iceberg may hash its paths.
+        # Delta may use random folders of two letters instead, and Iceberg may hash paths in `data`.
         while "=" in folder.name and folder.parent != folder:
             folder = folder.parent
         folders[folder] = None
