@@ -50,6 +50,10 @@ class Merging(ABC, Generic[AnyLink]):
     def cascades(self) -> list[str]:
         """The other tables that a DELETE from this one would change."""
 
+    def upsert_obstacle(self, columns: Sequence[Column], keys: Sequence[Column]) -> str | None:
+        """Say why an upsert of these columns cannot work, and what to do, if that is known."""
+        return None
+
     def hides_rows(self) -> bool:
         return False
 

@@ -29,6 +29,10 @@ class Column:
     """Whether NULL stands for its next number."""
     only_passes_for_boolean: bool = False
     """Whether it is read as one, though the database lets it hold other numbers."""
+    is_always_identity: bool = False
+    """Whether an INSERT refuses a value for it, unless it says OVERRIDING SYSTEM VALUE."""
+    underlying: "Column | None" = None
+    """For a column that is read and written as text, the known type that such text must fit."""
 
 
 @dataclass(frozen=True)
@@ -41,6 +45,12 @@ class ServerTable:
     """Why a write to it could land in part, if it could."""
     takes_bulk: bool = True
     can_lock_rows: bool = True
+    may_lock_table: bool = True
+    """Whether the login may take a writer's lock, which grants on columns alone do not allow."""
+    may_select: bool = True
+    has_insert_rule: bool = False
+    foreign_child: str | None = None
+    """A foreign table that inherits from it, which UPDATE and DELETE reach and INSERT does not."""
 
     @cached_property
     def schema(self) -> pa.Schema:

@@ -46,11 +46,15 @@ class ServerSink:
 
     def check(self, schema: pa.Schema) -> None:
         table = self._table()
-        merge_keys.places(self.destination, schema, ignore_case=self.IGNORES_CASE)
-        self._columns(table, schema, is_whole_row=True)
-        if self.destination.mode == WriteMode.OVERWRITE:
-            with self.server.briefly() as link:
-                merging = self.MERGING(self.server, link, table.name)
+        keys = merge_keys.places(self.destination, schema, ignore_case=self.IGNORES_CASE)
+        columns = self._columns(table, schema, is_whole_row=True)
+        if self.destination.mode not in (WriteMode.UPSERT, WriteMode.OVERWRITE):
+            return
+        with self.server.briefly() as link:
+            merging = self.MERGING(self.server, link, table.name)
+            if keys:
+                server_modes.check_upsert(merging, self.destination.name, columns, keys)
+            else:
                 server_modes.check_overwrite(merging, self.destination.name)
 
     def stage(
@@ -171,9 +175,17 @@ class ServerSink:
         written = self.server.bulk_insert(link, table, columns, source)
         if written is None:
             written = self._for_each(link, self._statement(table, columns, None), source, columns)
-        if written != sent:
+        if written != sent and not self._lets_rules_decide(table):
             raise rows_dropped(self.destination.name, written, sent)
         return written
+
+    def _lets_rules_decide(self, table: ServerTable) -> bool:
+        """A pipeline's INSERT, like the database's own, reports the count that its rules leave."""
+        return table.has_insert_rule and not self._is_job
+
+    @property
+    def _is_job(self) -> bool:
+        return self.destination.mode in tuple(WriteMode)
 
     def _for_each(
         self,

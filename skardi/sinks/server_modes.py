@@ -28,6 +28,7 @@ def upsert(
     insert: Insert,
     batches: Iterable[pa.RecordBatch],
 ) -> Change:
+    check_upsert(merging, table.name.table, columns, places)
     keys = [columns[place] for place in places]
     stage = merging.create_stage(table, columns, keys)
     rows = insert(stage, merge_keys.never_null(batches, places))
@@ -60,6 +61,13 @@ def overwrite(merging: Merging[Any], table: ServerTable, insert: Insert, spool: 
         return insert(table, spool)
 
     return change
+
+
+def check_upsert(
+    merging: Merging[Any], name: str, columns: Sequence[Column], places: Sequence[int]
+) -> None:
+    if obstacle := merging.upsert_obstacle(columns, [columns[place] for place in places]):
+        raise unresolved(name, obstacle)
 
 
 def check_overwrite(merging: Merging[Any], name: str) -> None:

@@ -1,3 +1,4 @@
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
 from datetime import datetime
 from decimal import Decimal
@@ -12,6 +13,7 @@ from skardi.system.scope import ScanScope
 from skardi.system.stop import Stop
 from tests.kit import servers
 from tests.kit.databases import PostgresDatabase
+from tests.kit.waiting import until
 
 UUID = "a0eebc99-9c0b-4ef8-bb6d-6bb9bd380a11"
 
@@ -216,3 +218,59 @@ def test_a_keyed_delete_needs_no_right_to_update(project, db):
     )
 
     assert project.call("DELETE FROM t WHERE upper(v) = 'X'") == [(1,)]
+
+
+def test_an_enum_is_looked_up_by_its_index_and_any_other_text_matches_nothing(project, db):
+    db.run(
+        """CREATE TYPE status AS ENUM ('open', 'paid'); CREATE DOMAIN wrapped AS status;
+           CREATE TABLE t (id int, s status, w wrapped); CREATE INDEX by_status ON t (s);
+           INSERT INTO t SELECT n, 'open', 'open' FROM generate_series(2, 5000) n;
+           INSERT INTO t VALUES (1, 'paid', 'paid'); ANALYZE t"""
+    )
+    project.pipeline("find", "SELECT id FROM db.t WHERE s = {s} AND w = {s} LIMIT 5")
+    server = project.serve(jobs=False)
+
+    def found(status):
+        return [row["id"] for row in server.post("/find/execute", {"s": status}).body["data"]]
+
+    assert list(map(found, ["paid", "paid", "lost", "PAID", "paid"])) == [[1], [1], [], [], [1]]
+    db.run("ALTER TYPE status RENAME VALUE 'paid' TO 'lost'")
+    assert list(map(found, ["lost", "paid", "lost"])) == [[1], [], [1]]
+    server.kill()  # A session reports its counts when it ends.
+    until(lambda: db.run("SELECT 1 FROM pg_stat_user_indexes WHERE idx_scan >= 3"), 15)
+
+
+def test_a_key_whose_not_null_is_not_valid_loses_no_rows(project):
+    db = PostgresDatabase(project, server=servers.postgres_with_vectors())
+    if int(db.run("SHOW server_version_num")[0][0]) < 180000:
+        pytest.skip("needs PostgreSQL 18: .ci/servers installs it")
+    db.run(
+        """CREATE TABLE t (id int UNIQUE, n int);
+           INSERT INTO t SELECT CASE WHEN n <= 1000 THEN n END, n FROM generate_series(1, 1050) n;
+           ALTER TABLE t ADD CONSTRAINT later NOT NULL id NOT VALID"""
+    )
+    project.lake()
+    project.job("copy", "SELECT * FROM db.t", execution={"partitions": 4})
+
+    assert project.serve().run("copy")["rows_written"] == 1050
+    with pytest.raises(SkardiError, match="no primary key"):  # It would miss the NULL keys.
+        project.call("DELETE FROM db.t WHERE abs(n) > 0")
+
+
+def test_a_query_that_a_standby_cancels_for_its_recovery_is_an_outage(project):
+    db = PostgresDatabase(project, server=servers.Postgres(servers.postgres().binaries).start())
+    db.run("CREATE TABLE t AS SELECT 1 AS n; CREATE VIEW v AS SELECT pg_sleep(60)::text FROM t")
+    db.run("ALTER SYSTEM SET max_standby_streaming_delay = 0")
+    standby = servers.PostgresCopy(db.server, "--write-recovery-conf").start()
+    db.declare(port=standby.port)
+
+    with ThreadPoolExecutor() as threads:
+        reading = threads.submit(project.rows, "SELECT * FROM db.v")
+        until(
+            lambda: standby.run(None, "SELECT 1 FROM pg_stat_activity WHERE wait_event = 'PgSleep'")
+        )
+        db.run("TRUNCATE t")
+    standby.stop()
+
+    assert reading.exception().error_type == "data_source_error"
+    assert "conflict with recovery" in reading.exception().message

@@ -1,7 +1,7 @@
 """Postgres's tables and their types, from its catalog."""
 
 from dataclasses import replace
-from typing import Any
+from typing import NamedTuple
 
 import pyarrow as pa
 
@@ -39,45 +39,76 @@ _NAMES = f"""
       AND has_any_column_privilege(c.oid, 'SELECT, INSERT, UPDATE')
     ORDER BY 1, 2
 """
+# Since Postgres 18, a NOT NULL that is NOT VALID sets `attnotnull` over rows that are NULL.
+_NEVER_NULL = """(attnotnull AND NOT EXISTS (
+    SELECT FROM pg_constraint
+    WHERE conrelid = attrelid AND contype = 'n' AND NOT convalidated AND attnum = ANY (conkey)))
+"""
+_BASE = "CASE WHEN e.typtype = 'e' THEN 'enum' WHEN e.typtype = 'b' THEN e.typname ELSE '' END"
 # A domain is read as the type under it. `e` is an array's element, or else the type itself.
-_COLUMNS = f"""
-    SELECT a.attname, format_type(a.atttypid, a.atttypmod), e.oid <> t.oid,
-           CASE WHEN e.typtype = 'e' THEN 'enum' WHEN e.typtype = 'b' THEN e.typname ELSE '' END,
-           greatest(a.atttypmod, d.typtypmod), NOT (a.attnotnull OR d.typnotnull),
-           a.atthasdef OR a.attidentity <> '' OR d.typdefault IS NOT NULL, a.attgenerated <> '',
-           a.attcollation NOT IN (SELECT oid FROM pg_collation WHERE NOT collisdeterministic),
-           a.attnum = ANY (k.indkey), has_column_privilege(c.oid, a.attnum, 'SELECT'),
-           has_any_column_privilege(c.oid, 'UPDATE'), c.relkind::text, c.relrowsecurity
-    FROM pg_class c
-    JOIN pg_namespace n ON n.oid = c.relnamespace
-    JOIN pg_attribute a ON a.attrelid = c.oid AND a.attnum > 0 AND NOT a.attisdropped
-    JOIN pg_type d ON d.oid = a.atttypid
+_TYPE_JOINS = """
     JOIN pg_type t ON t.oid = CASE WHEN d.typtype = 'd' THEN d.typbasetype ELSE d.oid END
     JOIN pg_type e
       ON e.oid = CASE WHEN t.typinput = 'array_in'::regproc THEN t.typelem ELSE t.oid END
+"""
+_COLUMNS = f"""
+    SELECT a.attname, format_type(a.atttypid, a.atttypmod), e.oid <> t.oid, {_BASE},
+           greatest(a.atttypmod, d.typtypmod), CASE WHEN e.typtype = 'd' THEN e.oid END,
+           NOT (a.attnotnull OR d.typnotnull),
+           a.atthasdef OR a.attidentity <> '' OR d.typdefault IS NOT NULL, a.attgenerated <> '',
+           a.attidentity = 'a',
+           a.attcollation NOT IN (SELECT oid FROM pg_collation WHERE NOT collisdeterministic),
+           CASE WHEN d.typtype = 'e' THEN ARRAY(
+               SELECT enumlabel::text FROM pg_enum WHERE enumtypid = d.oid ORDER BY enumsortorder)
+           END,
+           a.attnum = ANY (k.indkey), has_column_privilege(c.oid, a.attnum, 'SELECT'),
+           has_any_column_privilege(c.oid, 'UPDATE'),
+           has_table_privilege(c.oid, 'INSERT, UPDATE, DELETE, TRUNCATE'), c.relkind::text,
+           c.relrowsecurity, c.relhassubclass, c.relhasrules
+    FROM pg_class c
+    JOIN pg_namespace n ON n.oid = c.relnamespace
+    JOIN pg_attribute a ON a.attrelid = c.oid AND a.attnum > 0 AND NOT a.attisdropped
+    JOIN pg_type d ON d.oid = a.atttypid {_TYPE_JOINS}
     LEFT JOIN LATERAL (
         SELECT (indkey::int2[])[0:indnkeyatts - 1] AS indkey FROM pg_index i
         WHERE indrelid = c.oid AND indisunique AND indimmediate AND indisvalid AND indpred IS NULL
           AND indexprs IS NULL AND NOT (c.relkind = 'r' AND c.relhassubclass) AND NOT EXISTS (
               SELECT FROM pg_attribute
-              WHERE attrelid = c.oid AND attnum = ANY (i.indkey) AND NOT attnotnull)
+              WHERE attrelid = c.oid AND attnum = ANY (i.indkey) AND NOT {_NEVER_NULL})
         ORDER BY indisprimary DESC, indexrelid LIMIT 1
     ) k ON true
     WHERE n.nspname = %s AND c.relname = %s AND {_VISIBLE}
     ORDER BY a.attnum
 """
-# The children of a plain table need have neither its indexes nor its NOT NULL.
-_EXTENT = """
+_UNDER_DOMAIN = f"""
+    SELECT e.oid <> t.oid, {_BASE}, d.typtypmod, CASE WHEN e.typtype = 'd' THEN e.oid END
+    FROM pg_type d {_TYPE_JOINS} WHERE d.oid = %s::oid
+"""
+TREE = """
     WITH RECURSIVE root AS (
         SELECT c.* FROM pg_class c JOIN pg_namespace n ON n.oid = c.relnamespace
         WHERE n.nspname = %s AND c.relname = %s
     ), tree AS (
         SELECT oid FROM root UNION SELECT inhrelid FROM pg_inherits JOIN tree ON inhparent = oid
     )
+"""
+"""A table, by its schema and name, as `root`; and with its descendants at any depth, as `tree`."""
+_FOREIGN_CHILD = f"""{TREE}
+    SELECT relname, relispartition FROM tree JOIN pg_class USING (oid) WHERE relkind = 'f'
+    ORDER BY 1 LIMIT 1
+"""
+_RULES = """
+    SELECT rulename FROM pg_rewrite JOIN pg_class c ON c.oid = ev_class
+    JOIN pg_namespace n ON n.oid = c.relnamespace
+    WHERE n.nspname = %s AND c.relname = %s AND ev_type::text = %s AND ev_enabled <> 'D' ORDER BY 1
+"""
+_RULE_EVENTS = {"UPDATE": "2", "INSERT": "3"}
+# The children of a plain table need have neither its indexes nor its NOT NULL.
+_EXTENT = f"""{TREE}
     SELECT (SELECT sum(pg_table_size(oid))::int8 FROM tree), (
         SELECT attname FROM pg_index
         JOIN pg_attribute ON attrelid = indrelid AND attnum = indkey[0]
-        WHERE indrelid = c.oid AND indisunique AND indisvalid AND indpred IS NULL AND attnotnull
+        WHERE indrelid = c.oid AND indisunique AND indisvalid AND indpred IS NULL AND {_NEVER_NULL}
           AND atttypid IN ('int2'::regtype, 'int4'::regtype, 'int8'::regtype)
           AND has_column_privilege(c.oid, attnum, 'SELECT')
           AND NOT (c.relkind = 'r' AND c.relhassubclass)
@@ -89,6 +120,45 @@ _EXTENT = """
     END
     FROM root c
 """
+# A login with no right to the sequence cannot see how far it is. It is then taken to be unused.
+_SEQUENCE = """
+    SELECT seqrelid::regclass::text, seqincrement, coalesce(
+        CASE WHEN has_sequence_privilege(seqrelid, 'SELECT, USAGE')
+            THEN pg_sequence_last_value(seqrelid)::numeric + seqincrement END, seqstart)
+    FROM pg_sequence WHERE seqrelid = pg_get_serial_sequence(%s, %s)::regclass
+"""
+
+
+class _Attribute(NamedTuple):
+    """One row of `_COLUMNS`: a column, and then what is true of its whole table."""
+
+    name: str
+    declared: str
+    is_array: bool
+    base: str
+    modifier: int
+    inner_domain: int | None
+    """The domain that is left under its own domain or array, if one is."""
+    is_nullable: bool
+    has_default: bool
+    is_generated: bool
+    is_always_identity: bool
+    has_plain_collation: bool
+    labels: list[str] | None
+    is_key: bool | None
+    may_select: bool
+    may_update: bool
+    may_lock_table: bool
+    relkind: str
+    has_row_security: bool
+    has_children: bool
+    has_rules: bool
+
+
+class SequenceState(NamedTuple):
+    name: str
+    step: int
+    next_value: int
 
 
 def quote(name: str) -> str:
@@ -104,37 +174,68 @@ def names(link: PostgresLink) -> list[TableName]:
 
 
 def describe(link: PostgresLink, name: TableName, numeric_scale: int | None) -> ServerTable | None:
-    rows = link.rows(_COLUMNS, [name.schema, name.table])
+    rows = [_Attribute(*row) for row in link.rows(_COLUMNS, [name.schema, name.table])]
     if not rows:
         return None
-    may_update, kind, has_row_security = rows[0][-3:]
+    table = rows[0]
     is_utf8 = link.raw.info.parameter_status("server_encoding") == "UTF8"
-    columns = [_column(row, is_utf8) for row in rows]
+    columns = [_column(link, row, is_utf8) for row in rows]
     for index, column in enumerate(columns):
         if column.base == "numeric" and column.digits is None:
-            may_sample = kind in "rp" and rows[index][10]
+            may_sample = table.relkind in "rp" and rows[index].may_select
             chosen = _bare_numeric(link, name, column, numeric_scale, may_sample=may_sample)
             is_array = pa.types.is_list(column.type)
             columns[index] = replace(column, type=pa.list_(chosen) if is_array else chosen)
+    is_view = table.relkind in "vm"
+    has_insert_rule = table.has_rules and not is_view and bool(rules(link, name, "INSERT"))
+    cannot_commit = "it is a foreign table" if table.relkind == "f" else None
+    child, is_partition = foreign_child(link, name) if table.has_children else (None, False)
+    if is_partition:
+        cannot_commit = f"its partition '{child}' is a foreign table"
     return ServerTable(
         name,
         tuple(columns),
-        key=tuple(row[0] for row in rows if row[9]),
-        is_view=kind in "vm",
-        cannot_commit="it is a foreign table" if kind == "f" else None,
-        takes_bulk=not has_row_security,  # COPY refuses a table with policies.
-        can_lock_rows=may_update and not has_row_security,  # FOR UPDATE counts as an UPDATE.
+        key=tuple(row.name for row in rows if row.is_key),
+        is_view=is_view,
+        cannot_commit=cannot_commit,
+        # COPY refuses a table with policies, and skips rules.
+        takes_bulk=not (table.has_row_security or has_insert_rule),
+        # FOR UPDATE counts as an UPDATE.
+        can_lock_rows=table.may_update and not table.has_row_security,
+        may_lock_table=table.may_lock_table,
+        may_select=any(row.may_select for row in rows),
+        has_insert_rule=has_insert_rule,
+        foreign_child=child,
     )
+
+
+def foreign_child(link: PostgresLink, name: TableName) -> tuple[str | None, bool]:
+    """Return a foreign table among the table's descendants, and whether it is a partition."""
+    found = link.rows(_FOREIGN_CHILD, [name.schema, name.table])
+    return (found[0][0], found[0][1]) if found else (None, False)
+
+
+def rules(link: PostgresLink, name: TableName, verb: str) -> list[str]:
+    return [rule for (rule,) in link.rows(_RULES, [name.schema, name.table, _RULE_EVENTS[verb]])]
+
+
+def sequence(link: PostgresLink, name: TableName, column: str) -> SequenceState | None:
+    """Return the sequence of a serial or identity column."""
+    found = link.rows(_SEQUENCE, [qualified(name) % (), column])
+    return SequenceState(found[0][0], found[0][1], int(found[0][2])) if found else None
 
 
 def extent(link: PostgresLink, name: TableName) -> Extent:
     return Extent(*link.rows(_EXTENT, [name.schema, name.table])[0])
 
 
-def _column(row: tuple[Any, ...], is_utf8: bool) -> Column:
-    name, declared, is_array, base, modifier, is_nullable, has_default, is_generated, is_plain = (
-        row[:9]
-    )
+def _column(link: PostgresLink, row: _Attribute, is_utf8: bool) -> Column:
+    is_array, base, modifier, domain = row.is_array, row.base, row.modifier, row.inner_domain
+    while domain is not None:
+        [(holds_array, base, own_modifier, domain)] = link.rows(_UNDER_DOMAIN, [domain])
+        if is_array and holds_array:  # An array of arrays is read as its text.
+            base, domain = "", None
+        is_array, modifier = is_array or holds_array, max(modifier, own_modifier)
     length = digits = None
     kind = _TYPES.get(base)
     if base == "numeric":
@@ -149,20 +250,26 @@ def _column(row: tuple[Any, ...], is_utf8: bool) -> Column:
         kind, base = pa.string(), ""
     elif is_array:
         kind = pa.list_(kind)
+    is_plain = row.has_plain_collation
     collation = "" if is_plain and is_utf8 else "folding" if is_utf8 else "foreign"
-    return Column(
-        name,
+    column = Column(
+        row.name,
         kind,
-        declared,
+        row.declared,
         base,
-        is_nullable,
-        has_default,
-        is_generated,
+        row.is_nullable,
+        row.has_default,
+        row.is_generated,
         length,
         digits,
-        (),
+        tuple(row.labels or ()),
         collation,
+        is_always_identity=row.is_always_identity,
     )
+    if row.inner_domain is None:
+        return column
+    # An array of a domain, and a domain over a domain, are read and written as their text.
+    return replace(column, type=pa.string(), base="", length=None, digits=None, underlying=column)
 
 
 def _numeric(modifier: int) -> tuple[pa.DataType | None, int | None]:
@@ -186,8 +293,7 @@ def _bare_numeric(
     [(whole, decimals)] = link.rows(
         "SELECT max(length(trunc(abs(v))::text)), max(min_scale(v)) FROM ("
         f"SELECT {f'unnest({name})' if pa.types.is_list(column.type) else name} AS v "
-        f"FROM {quote(table.schema)}.{quote(table.table)} "
-        "LIMIT 1000) s"
+        f"FROM {qualified(table)} LIMIT 1000) s"
     )
     fitting = (
         k

@@ -1,6 +1,6 @@
 """Scans of a Postgres table on the event loop, each with a check that the table is as it was."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from functools import partial
 from typing import Any
 
@@ -28,8 +28,6 @@ Reader = Callable[[Texts], list[Any]]
 
 
 class PostgresScans:
-    traits = staticmethod(PostgresSpelling.traits)
-
     def __init__(
         self,
         channel: Channel,
@@ -40,7 +38,10 @@ class PostgresScans:
     ) -> None:
         self._channel, self._statement = channel, statement
         self._check, self._fingerprint = check, fingerprint.encode()
-        self._table = table
+        self._table, self._spelling = table, PostgresSpelling(table)
+
+    def traits(self, text: str) -> Hashable:
+        return self._spelling.traits(text)
 
     def prepare(self, scan: Scan) -> Prepared:
         if not (sent := self._statement(scan)).is_exact:

@@ -48,6 +48,7 @@ _RECOVERY_CONFLICT_SOURCES = (
     "report_recovery_conflict",
     "CheckRecoveryConflictDeadlock",
 )
+_MALFORMED_VALUES = ("22P02", "22007", "22008")
 _FLUSH_SECONDS, _POOLED_FLUSH_SECONDS = 30, 1
 
 
@@ -111,6 +112,8 @@ class Postgres(DatabaseServer[PostgresLink]):
             state in _CONFLICTS and found.source_function in _RECOVERY_CONFLICT_SOURCES
         )
         tag = ErrorType.CONSTRAINT_VIOLATION if state.startswith("23") else None
+        if state in _MALFORMED_VALUES:
+            tag = ErrorType.INEXACT_VALUE
         return reason, ErrorType.DATA_SOURCE_ERROR if is_down else tag
 
     def quote(self, name: str) -> str:
@@ -223,7 +226,11 @@ class Postgres(DatabaseServer[PostgresLink]):
     def begin(self, link: PostgresLink, table: ServerTable, *, selects: bool) -> None:
         # Where the rows cannot be locked, one snapshot makes a race an error, not a lost update.
         is_strict = selects and not table.can_lock_rows
-        lock = f"LOCK TABLE {self.qualified(table.name) % ()} IN ROW EXCLUSIVE MODE"
+        name, lock = self.qualified(table.name) % (), ""
+        if table.may_lock_table:
+            lock = f"LOCK TABLE {name} IN ROW EXCLUSIVE MODE"
+        elif table.may_select:  # A login that may only insert into some columns goes without.
+            lock = f"SELECT FROM {name} LIMIT 0"
         link.begin(REPEATABLE_READ if is_strict else READ_COMMITTED, lock)
 
     def bulk_insert(

@@ -2,6 +2,7 @@
 
 import re
 from dataclasses import dataclass
+from functools import cached_property
 
 import pyarrow as pa
 
@@ -14,14 +15,18 @@ _NEGATIVE_ZERO = "'-0'"
 _UUID = re.compile("[0-9a-f]{8}(-[0-9a-f]{4}){3}-[0-9a-f]{12}")
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(frozen=True)
 class PostgresSpelling:
     table: ServerTable
 
-    @staticmethod
-    def traits(text: str) -> tuple[bool, ...]:
+    def traits(self, text: str) -> tuple[bool, ...]:
         """All that `test` looks at in a text."""
-        return "\0" in text, text.isascii(), _UUID.fullmatch(text) is not None
+        is_label = [text in column.labels for column in self._enums]
+        return "\0" in text, text.isascii(), _UUID.fullmatch(text) is not None, *is_label
+
+    @cached_property
+    def _enums(self) -> list[Column]:
+        return [column for column in self.table.columns if column.labels]
 
     def test(self, test: Test) -> Statement | None:
         column, op, values = self.table.column(test.column), test.op, test.values
@@ -41,7 +46,9 @@ class PostgresSpelling:
         exact = comparison(_as_bytes(column), op, "%s", values)
         # The column's own equality lets more through, but can use its index.
         is_valid = column.base != "uuid" or all(map(_UUID.fullmatch, values))
-        if is_equality and is_valid and column.base not in ("json", "jsonb", "enum"):
+        if column.base == "enum":  # Postgres refuses to compare one with a text that is no label.
+            is_valid = all(value in column.labels for value in values)
+        if is_equality and is_valid and column.base not in ("json", "jsonb"):
             return joined("AND", [comparison(name, op, "%s", values), exact])
         return exact
 

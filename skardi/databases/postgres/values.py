@@ -21,6 +21,8 @@ _INTERVAL = re.compile(
     r"P(?:(-?\d+)Y)?(?:(-?\d+)M)?(?:(-?\d+)D)?(?:T(?:(-?\d+)H)?(?:(-?\d+)M)?(?:(-?[\d.]+)S)?)?"
 )
 _ELEMENT = re.compile(r'"((?:[^"\\]|\\.)*)"|([^,]+)', re.DOTALL)
+# What a person may write in an array of any depth. White space around a bare element is ignored.
+_WRITTEN_ELEMENT = re.compile(r'"((?:[^"\\]|\\.)*)"|([^,{}"\s](?:[^,{}"]*[^,{}"\s])?)', re.DOTALL)
 
 
 def from_csv(rows: bytes, columns: Sequence[Column]) -> list[pa.RecordBatch]:
@@ -140,6 +142,8 @@ def to_text(values: pa.Array, column: Column) -> pa.Array:
     kind = values.type
     if is_list(kind):
         return _list_text(values, column)
+    if column.underlying is not None and t.is_string(kind):
+        _check_text_form(values, column.underlying)
     if is_bytes(kind):
         return pc.binary_join_element_wise("\\x", cells.hex_of(values), "")
     if t.is_interval(kind) or t.is_duration(kind):
@@ -152,6 +156,25 @@ def to_text(values: pa.Array, column: Column) -> pa.Array:
         has_nul = pc.match_substring(text, "\0")
         exact.refuse_where(has_nul, text, column.name, "holds U+0000, which Postgres cannot store")
     return text
+
+
+def _check_text_form(text: pa.Array, column: Column) -> None:
+    """Refuse a value in Postgres's own text form that the column would round or cut."""
+    if is_list(column.type):
+        items = [
+            bare or re.sub(r"(?s)\\(.)", r"\1", quoted)
+            for literal in filter(None, text.to_pylist())
+            for quoted, bare in _WRITTEN_ELEMENT.findall(literal.partition("{")[2])
+            if bare.upper() != "NULL"
+        ]
+        text, column = pa.array(items, pa.string()), replace(column, type=column.type.value_type)
+    if t.is_string(column.type):
+        to_text(text, column)
+    elif t.is_temporal(column.type):
+        cells.with_kept_digits(text, column)
+    elif t.is_decimal(column.type) and column.digits is not None:
+        numbers = pc.utf8_trim_whitespace(text.filter(pc.match_substring_regex(text, r"\d")))
+        cells.from_text(numbers, column.type, column.name)  # NaN has no digit to lose.
 
 
 def copy_lines(columns: Sequence[Column], batch: pa.RecordBatch) -> bytes:
