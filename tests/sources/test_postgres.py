@@ -126,9 +126,10 @@ def test_a_value_that_would_change_is_an_error_that_names_its_column(
 ):
     db.run(f"CREATE TABLE t (v {declared})")
 
-    with pytest.raises(SkardiError, match=f"column '?v.*{problem}"):
+    with pytest.raises(SkardiError, match=f"column '?v.*{problem}") as refusal:
         project.write("db.t", pa.table({"v": values}))
 
+    assert refusal.value.error_type == "inexact_value"
     assert db.run("SELECT * FROM t") == []
 
 

@@ -112,9 +112,13 @@ class Postgres(DatabaseServer[PostgresLink]):
             state in _CONFLICTS and found.source_function in _RECOVERY_CONFLICT_SOURCES
         )
         tag = ErrorType.CONSTRAINT_VIOLATION if state.startswith("23") else None
-        if state in _MALFORMED_VALUES:
-            tag = ErrorType.INEXACT_VALUE
         return reason, ErrorType.DATA_SOURCE_ERROR if is_down else tag
+
+    def translate(self, error: Exception, otherwise: ErrorType) -> SkardiError:
+        is_malformed = getattr(error, "sqlstate", None) in _MALFORMED_VALUES
+        if is_malformed and otherwise is ErrorType.WRITE_FAILED:
+            otherwise = ErrorType.INEXACT_VALUE
+        return super().translate(error, otherwise)
 
     def quote(self, name: str) -> str:
         return catalog.quote(name)
