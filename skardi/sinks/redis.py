@@ -7,11 +7,11 @@ from typing import Any
 
 import orjson
 import pyarrow as pa
-import redis
 
 from skardi.columns import fit
 from skardi.columns.scans import Scan
 from skardi.databases.redis.hashes import Hashes
+from skardi.databases.redis.link import REFUSALS, is_outage
 from skardi.databases.seen import Seen
 from skardi.databases.spool import Spool
 from skardi.databases.statements import Statement
@@ -140,7 +140,7 @@ class RedisSink(DeferredSink):
                 link.send(self._command(_verb(edit), spool))
                 try:
                     ending, rows, detail = link.reply(Stop())
-                except redis.ResponseError as error:  # The script catches its own, so it never ran.
+                except REFUSALS as error:  # The script catches its own, so it never ran.
                     raise CommitRefused(links.translate(error)) from None
         except SkardiError as error:
             if is_sent:
@@ -153,6 +153,8 @@ class RedisSink(DeferredSink):
         if ending == b"done":
             return Landed(None, Proof.WRITER, rows)
         problem = detail.decode(errors="replace")
+        if not rows and is_outage(problem):
+            raise CommitRefused(self._spec.outage(problem))
         if not rows:
             raise CommitRefused(self._spec.error(problem, ErrorType.WRITE_FAILED))
         failure = self._spec.error(f"{problem}; the last row may have only some of its new values")

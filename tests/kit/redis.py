@@ -3,7 +3,7 @@
 import shutil
 import subprocess
 import uuid
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from functools import cache
 
 import pytest
@@ -14,15 +14,16 @@ from tests.kit.waiting import until
 
 
 class Redis(DatabaseServer):
-    def __init__(self):
+    def __init__(self, *flags):
         if not shutil.which("redis-server"):
             pytest.skip("needs Redis: apt-get install redis-server")
         super().__init__()
+        self.flags = flags
         self.client = redis.Redis("127.0.0.1", self.port, password=PASSWORD, retry=None, protocol=2)
 
     def start(self):
         flags = ("--bind", "127.0.0.1", "--port", str(self.port), "--requirepass", PASSWORD)
-        command = ["redis-server", *flags, "--save", "", "--logfile", "log"]
+        command = ["redis-server", *flags, "--save", "", "--logfile", "log", *self.flags]
         self.process = subprocess.Popen(command, cwd=self.home, **self.as_user)
 
         def answers():
@@ -46,6 +47,16 @@ class Redis(DatabaseServer):
         keys = {"connection_string": url or self.url(), "access_mode": "read_write"}
         project.source(name, "redis", **keys, options=options)
         return f"{options['key_space']}:{options['table']}:"
+
+
+@contextmanager
+def own_server(*flags):
+    """A server for one test, which may leave it in any state."""
+    made = Redis(*flags).start()
+    try:
+        yield made
+    finally:
+        made.stop()
 
 
 @cache

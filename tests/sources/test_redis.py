@@ -126,3 +126,34 @@ def test_a_malformed_url_is_refused(server, project, url):
     server.source(project, url=url.format(server.port))
     with pytest.raises(SkardiError, match="must have the form"):
         project.rows("SELECT * FROM t")
+
+
+def test_a_key_that_expires_or_changes_type_during_a_scan_is_no_row(server, project):
+    prefix = server.source(project, columns="v")
+    fill(server, prefix, range(200))
+    table = project.bench.engine.catalog.find(("t",)).table
+    batches = table.scan(Scan(("id", "v")), ScanScope(Stop()))
+    rows = next(batches).to_pylist()
+    for key in range(200):
+        server.client.pexpireat(f"{prefix}{key}", 1)
+        if key % 2:
+            server.client.set(f"{prefix}{key}", "no longer a hash")
+
+    rows += [row for batch in batches for row in batch.to_pylist()]
+
+    assert len(rows) < 200 and all(row["id"] == row["v"] for row in rows)
+
+
+def test_a_field_that_the_sample_missed_is_named_in_a_warning(server, project, caplog):
+    prefix = server.source(project)
+    fill(server, prefix, range(1500))
+    *_, last = server.client.scan_iter(f"{prefix}*", 1000)
+    server.client.hset(last, "rare", "x")
+
+    assert project.table("SELECT * FROM t").column_names == ["id", "v"]
+    assert "not read: 'rare'" in caplog.text and "`options.columns`" in caplog.text
+    assert "'rare'" in project.bench.engine.catalog.find(("t",)).table.warnings[0]
+
+    caplog.clear()
+    server.source(project, key_space=prefix.partition(":")[0], columns="v, rare")
+    assert project.rows("SELECT count(rare) FROM t") == [(1,)] and not caplog.text

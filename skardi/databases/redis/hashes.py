@@ -1,7 +1,7 @@
 """The hashes under one prefix, read as a table of text."""
 
 import re
-from collections.abc import Generator, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterator, Sequence
 from contextlib import closing
 from itertools import islice
 from typing import Any
@@ -12,9 +12,10 @@ import pyarrow as pa
 from skardi.columns import exact
 from skardi.columns.scans import ALWAYS, AllOf, AnyOf, Filter, Op, Scan, Test
 from skardi.databases.batching import rows_per_batch
-from skardi.databases.redis.link import Link, Links
+from skardi.databases.redis.link import Command, Links
 from skardi.databases.seen import Seen
 from skardi.databases.statements import Statement
+from skardi.databases.unread_fields import UnreadFields
 from skardi.domain.specs import SourceSpec
 from skardi.system.scope import ScanScope
 from skardi.system.stop import Stop
@@ -24,6 +25,8 @@ OPTIONS = ("key_space", "table", "key_column", "columns", "user_env", "pass_env"
 _PAGE, _SAMPLE, _LOOK_SECONDS = 1000, 1000, 30
 
 Row = tuple[bytes, dict[bytes, bytes]]
+Ask = Callable[[Sequence[Command]], list[Any]]
+"""Sends commands in one round trip, and returns their replies."""
 
 
 class Hashes:
@@ -36,6 +39,7 @@ class Hashes:
         self.key = spec.options.text("key_column") or "key"
         self.identity = (spec.location, self.prefix)
         self._pattern = re.sub(r"[\\*?\[\]]", r"\\\g<0>", self.prefix) + "*"
+        self.unread = UnreadFields(spec, "to read them, list every field in `options.columns`")
 
     def schema(self) -> pa.Schema:
         stop = Stop(after=_LOOK_SECONDS)
@@ -58,8 +62,16 @@ class Hashes:
             return Statement(text, (), is_exact)
         return Statement("HGETALL", tuple(self.prefix + key for key in sorted(keys)), is_exact)
 
-    def read(self, scan: Scan, scope: ScanScope) -> Generator[pa.RecordBatch, None, None]:
-        """A write that lends a `Seen` learns what each row held when it was chosen."""
+    def read(
+        self, scan: Scan, scope: ScanScope, table: pa.Schema | None = None
+    ) -> Generator[pa.RecordBatch, None, None]:
+        """Read the rows, and warn of fields that the sampled columns of `table` lack.
+
+        A write that lends a `Seen` learns what each row held when it was chosen.
+        """
+        sampled = None
+        if table is not None and not self.spec.options.items("columns"):
+            sampled = {name.encode() for name in table.names}
         keys, is_exact = self._keys(scan.filter)
         seen: Any = scope.lent(self.identity) if self.key in scan.columns else None
         schema = pa.schema(dict.fromkeys(scan.columns, pa.string()))
@@ -69,6 +81,8 @@ class Hashes:
                 rows = islice(islice(rows, scan.offset, None), scan.limit)
             size = 16
             while some := list(islice(rows, size)):
+                if sampled and (unread := set().union(*(row[1] for row in some)) - sampled):
+                    self.unread.report({name.decode(errors="replace") for name in unread}, scope)
                 columns = [self._column(name, some) for name in scan.columns]
                 batch = pa.record_batch(columns, schema=schema)
                 for row in batch.to_pylist() if seen else ():
@@ -92,18 +106,39 @@ class Hashes:
             raise self.spec.error("a field's name is not UTF-8; set `options.columns`") from None
 
     def _rows(self, keys: set[str] | None, stop: Stop) -> Generator[Row, None, None]:
-        start, size = len(self.prefix.encode()), 16
-        with closing(self._pages(keys, stop)) as pages:
+        start, size, ask = len(self.prefix.encode()), 16, self._one_server(stop)
+        with closing(self._pages(keys, ask, stop)) as pages:
             for page in pages:
                 while page:
                     some, page = page[:size], page[size:]
-                    with self.links.lease() as link:
-                        rows = _fetch(link, some, start, stop)
+                    rows = _fetch(ask, some, start)
                     held = sum(sum(map(len, fields.values())) for _, fields in rows)
                     size = rows_per_batch(held / len(some))
                     yield from rows
 
-    def _pages(self, keys: set[str] | None, stop: Stop) -> Generator[list[bytes], None, None]:
+    def _one_server(self, stop: Stop) -> Ask:
+        """Return a way to send one scan's commands that fails if another server answers.
+
+        A SCAN cursor is a position in the hash table of one process. After a restart or a failover
+        the new process accepts it, and skips keys in silence.
+        """
+        servers = set()
+
+        def ask(commands: Sequence[Command]) -> list[Any]:
+            with self.links.lease() as link:
+                servers.add(self.links.server_of(link))
+                if len(servers) == 1:
+                    return list(link.ask(commands, stop))
+            raise self.spec.outage(
+                "the connection was lost or another server took over during the scan, which could "
+                "then miss keys; try again"
+            )
+
+        return ask
+
+    def _pages(
+        self, keys: set[str] | None, ask: Ask, stop: Stop
+    ) -> Generator[list[bytes], None, None]:
         if keys is not None:
             yield [(self.prefix + key).encode() for key in sorted(keys)]
             return
@@ -112,8 +147,7 @@ class Hashes:
             while cursor != b"0":
                 stop.check()
                 command = ("SCAN", cursor or 0, "MATCH", self._pattern, "COUNT", _PAGE)
-                with self.links.lease() as link:
-                    [(cursor, names)] = link.ask([command], stop)
+                [(cursor, names)] = ask([command])
                 yield list(filter(seen.add, names))
 
     def _keys(self, wanted: Filter) -> tuple[set[str] | None, bool]:
@@ -131,9 +165,9 @@ class Hashes:
         return None, wanted == ALWAYS
 
 
-def _fetch(link: Link, names: Sequence[bytes], start: int, stop: Stop) -> list[Row]:
+def _fetch(ask: Ask, names: Sequence[bytes], start: int) -> list[Row]:
     # Not HMGET, which cannot tell a row of NULLs from one that has just been deleted.
-    replies = link.ask([("HGETALL", name) for name in names], stop)
+    replies = ask([("HGETALL", name) for name in names])
     return [
         (name[start:], dict(zip(flat[::2], flat[1::2], strict=True)))
         for name, flat in zip(names, replies, strict=True)

@@ -1,12 +1,14 @@
 """Connections to Redis, on which a wait can be stopped and no command is ever sent twice."""
 
+import re
 import time
 from collections.abc import Iterable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import Any
 from urllib.parse import urlsplit
 
 import redis
+from redis import exceptions
 from redis.connection import parse_url
 
 from skardi.databases import logins
@@ -19,12 +21,53 @@ from skardi.system.stop import Stop
 Command = Sequence[str | bytes | int]
 
 _SOCKET_SECONDS, _REPLY_SECONDS, _TICK_SECONDS = 10, 60, 0.05
-_PASSING = ("BUSY", "MASTERDOWN")
+# These replies describe the state of the server, and say nothing against the command.
+_OUTAGE_CODES = re.compile(
+    r"(^|: -)(BUSY|CLUSTERDOWN|LOADING|MASTERDOWN|MISCONF|NOREPLICAS|OOM|READONLY|TRYAGAIN) "
+)
+# For the codes that it knows, the driver raises a class of its own and drops the code.
+_OUTAGE_CLASSES = (
+    exceptions.ClusterDownError,
+    exceptions.MasterDownError,
+    exceptions.OutOfMemoryError,
+    exceptions.ReadOnlyError,
+    exceptions.TryAgainError,
+)
+_UNSUPPORTED_MODES = {
+    "cluster": "it is a node of a Redis Cluster, which is not supported, because each node holds "
+    "only some of the keys; use a Redis server that runs without `cluster-enabled`",
+    "sentinel": "it is a Redis Sentinel, which holds no keys; give the address of the primary",
+}
+
+REFUSALS = (redis.ResponseError, redis.BusyLoadingError)
+"""The errors that are a server's reply to a command, which it therefore did not run."""
+
+
+def is_outage(reply: str) -> bool:
+    """Say whether an error's text, as the server sent it, names a state that can pass."""
+    return _OUTAGE_CODES.search(reply) is not None
 
 
 class Link:
     def __init__(self, connection: Any) -> None:
         self._connection = connection
+        self.run_id: str | None = None
+        """The id of the server's process, unless the login may not ask for it."""
+
+    def identify(self) -> str | None:
+        """Learn the server's `run_id`, and return its mode, such as "standalone" or "cluster".
+
+        An ACL can deny INFO but not HELLO, and a server that is too old for HELLO has no ACLs.
+        """
+        self.send(self._connection.pack_commands([("INFO", "server"), ("HELLO", 2)]))
+        facts: dict[bytes, Any] = {}
+        with suppress(redis.ResponseError):
+            facts.update(re.findall(rb"(\w+):(\S*)", self._connection.read_response()))
+        with suppress(redis.ResponseError):
+            hello = self._connection.read_response()
+            facts.update(zip(hello[::2], hello[1::2], strict=True))
+        self.run_id = facts.get(b"run_id", b"").decode() or None
+        return (facts.get(b"mode") or facts.get(b"redis_mode", b"")).decode() or None
 
     def ask(self, commands: Sequence[Command], stop: Stop) -> Iterator[Any]:
         """In one round trip. A key that holds another type than its command needs gives None."""
@@ -70,19 +113,36 @@ class Links:
             form = "redis://host:port/db, rediss://host:port/db or unix:///path?db=0"
             raise spec.origin.error(f"`connection_string` must have the form {form}") from None
         self._pool: ConnectionPool[Link] = ConnectionPool(8)
+        self._lost_connections = 0
 
     @contextmanager
     def lease(self) -> Iterator[Link]:
         try:
-            with self._pool.lease(self._connect, Link.is_quiet) as link:
+            with self._pool.lease(self._connect, self._is_open) as link:
                 yield link
         except (redis.RedisError, OSError) as error:
+            if not isinstance(error, redis.ResponseError):
+                self._lost_connections += 1
             raise self.translate(error) from None
 
+    def server_of(self, link: Link) -> str | int:
+        """Return a value that changes when the server restarts or another takes its address.
+
+        Without a `run_id`, any lost connection has to be taken for such a change.
+        """
+        return link.run_id or self._lost_connections
+
     def translate(self, error: Exception) -> SkardiError:
-        is_refusal = isinstance(error, redis.ResponseError) and not str(error).startswith(_PASSING)
+        can_pass = isinstance(error, _OUTAGE_CLASSES) or is_outage(str(error))
+        is_refusal = isinstance(error, redis.ResponseError) and not can_pass
         tag = ErrorType.QUERY_EXECUTION_ERROR if is_refusal else ErrorType.DATA_SOURCE_ERROR
         return logins.failure(self._spec, str(error), tag)
+
+    def _is_open(self, link: Link) -> bool:
+        if link.is_quiet():
+            return True
+        self._lost_connections += 1
+        return False
 
     def _connect(self) -> Link:
         login = logins.login(self._spec)
@@ -99,4 +159,11 @@ class Links:
         except TypeError as error:
             raise self._spec.error(f"its URL has an unknown setting ({error})") from None
         connection.connect()
-        return Link(connection)
+        link = Link(connection)
+        try:
+            if problem := _UNSUPPORTED_MODES.get(link.identify() or ""):
+                raise self._spec.error(problem)
+        except BaseException:
+            link.close()
+            raise
+        return link
