@@ -13,7 +13,7 @@ from skardi.columns.scans import NEVER, Op, Scan, Test, tests_in
 from skardi.databases.mongo import filters
 from skardi.databases.mongo.collection import Collection, keys_of
 from skardi.databases.mongo.layout import ID, Layout
-from skardi.databases.mongo.values import CODEC, Column, Document, Form, as_json
+from skardi.databases.mongo.values import CODEC, MOMENT, Column, Document, Form, as_json
 from skardi.databases.seen import Seen
 from skardi.databases.statements import Statement
 from skardi.domain.errors import ErrorType
@@ -26,13 +26,15 @@ from skardi.system.scope import ScanScope
 from skardi.system.stop import Stop
 
 _MOST_BYTES, _KEYS_AT_ONCE = 16 * 1024 * 1024, 1000
+_TAKE_FRESH_IDS = (Form.OBJECT_ID, Form.UUID, Form.JSON)
 
 
 class MongoSink(DeferredSink):
     NO_PROOF = "MongoDB keeps no receipts, and a server that is no replica set may hold some rows"
 
     def __init__(self, spec: SourceSpec, destination: Destination) -> None:
-        self._spec, self._name, self._collection = spec, destination.name, Collection(spec)
+        self._spec, self._name = spec, destination.name
+        self._collection = Collection(spec, is_destination=True)
 
     def shape(self) -> Shape:
         key, layout = self._collection.key, self._layout()
@@ -102,21 +104,24 @@ class MongoSink(DeferredSink):
                 for row in rows:
                     cells = zip(columns, row, strict=True)
                     document = {c.name: v for c, v in cells if v is not None or c.takes_null}
-                    own = bson.ObjectId() if origin is None else document[origin]
+                    own = _fresh_id(layout) if origin is None else document[origin]
                     yield b"", self._encoded({ID: own, **document})
 
     def _refuse_taken(self, layout: Layout, keys: pa.Array, seen: Seen, stop: Stop) -> None:
         """Before anything is sent, since a duplicate would otherwise stop the write part-way."""
         column = layout.columns[self._collection.key]
         keys = keys.cast(column.type)
-        for key, value in zip(keys_of(keys), keys.to_pylist(), strict=True):
+        if column.form is Form.UUID:  # It may have been given in Extended JSON.
+            keys = column.read(column.written(keys))
+        values = _key_values(column, keys)
+        for key, value in zip(keys_of(keys), values, strict=True):
             if value is None or not seen.add(key):
                 raise violation(self._spec, column.name, value)
         for start in range(0, len(keys), _KEYS_AT_ONCE):
-            some = keys[start : start + _KEYS_AT_ONCE].to_pylist()
+            some = values[start : start + _KEYS_AT_ONCE]
             scan = Scan((column.name,), Test(column.name, Op.IN, tuple(some)))
             for batch in self._collection.read(layout, scan, ScanScope(stop)):
-                if taken := set(some).intersection(batch[0].to_pylist()):
+                if taken := set(some).intersection(_key_values(column, batch[0])):
                     raise violation(self._spec, column.name, taken.pop())
 
     def _matching(
@@ -130,7 +135,8 @@ class MongoSink(DeferredSink):
         update = self._update(columns, _rows(columns, rows.values)[0] if columns else ())
         # The tested columns are read, so that a misfit in one is an error, as in a SELECT.
         names = dict.fromkeys([ID, *(test.column for test in tests_in(rows.filter))])
-        for documents, _ in self._collection.documents(layout, Scan((*names,), rows.filter), stop):
+        scan = Scan((*names,), rows.filter)
+        for documents, _ in self._collection.documents(layout, scan, ScanScope(stop)):
             for document in documents:
                 yield bson.encode({"$and": [{ID: {"$eq": document[ID]}}, query]}), update
 
@@ -165,11 +171,21 @@ class MongoSink(DeferredSink):
 
 
 def _origin_of_ids(layout: Layout, key: str) -> str | None:
-    """The column that gives a new document its `_id`, where an ObjectId would be a misfit."""
+    """The column that gives a new document its `_id`, where a fresh one would be a misfit."""
     ids, keys = layout.columns[ID], layout.columns[key]
-    if ids.form in (Form.OBJECT_ID, Form.JSON):
+    if ids.form in _TAKE_FRESH_IDS:
         return None
-    return key if keys.type == ids.type and keys.form not in (Form.OBJECT_ID, Form.JSON) else ID
+    return key if keys.type == ids.type and keys.form not in _TAKE_FRESH_IDS else ID
+
+
+def _fresh_id(layout: Layout) -> bson.ObjectId | bson.Binary:
+    ids = layout.columns[ID]
+    return ids.uuids.fresh() if ids.uuids and ids.form is Form.UUID else bson.ObjectId()
+
+
+def _key_values(column: Column, keys: pa.Array) -> list[Any]:
+    """Convert keys to Python, whose own dates stop at the year 9999."""
+    return column.written(keys) if column.type == MOMENT else list(keys.to_pylist())
 
 
 def _rows(columns: Sequence[Column], arrays: Sequence[pa.Array]) -> list[tuple[Any, ...]]:

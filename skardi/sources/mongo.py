@@ -4,6 +4,7 @@ from functools import partial
 from typing import ClassVar
 
 from skardi.databases.mongo.collection import OPTIONS, Collection
+from skardi.databases.mongo.layout import Layout
 from skardi.domain.specs import SourceSpec, TableName
 from skardi.sources.protocol import StreamedTable, Table
 
@@ -13,12 +14,24 @@ class MongoSource:
 
     def __init__(self, spec: SourceSpec) -> None:
         self._collection = Collection(spec)
+        self._known: tuple[Layout, StreamedTable] | None = None
 
     def table(self, name: TableName | None) -> Table:
-        layout = self._collection.describe()
-        return StreamedTable(
+        layout, known = self._collection.describe(), self._known
+        warnings = self._collection.warnings(layout)
+        # The catalog logs the warnings of each new table, so an unchanged one is kept.
+        if known and (known[0], known[1].schema, known[1].warnings) == (
+            layout,
+            layout.schema,
+            warnings,
+        ):
+            return known[1]
+        table = StreamedTable(
             layout.schema,
             partial(self._collection.read, layout),
+            warnings,
             statement=partial(self._collection.statement, layout),
             can_be_interrupted=True,
         )
+        self._known = layout, table
+        return table

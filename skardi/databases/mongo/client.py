@@ -27,8 +27,16 @@ NOT_ALLOWED = (13, 18)
 """The codes for a login that lacks the right, or is wrong."""
 
 _VIOLATIONS = (121, 11000)
-# A cursor or a session that is gone, a server that is shutting down or is no longer primary.
-_PASSING = (6, 7, 43, 89, 91, 175, 189, 237, 9001, 11600, 11601, 11602)
+_PASSING = (
+    *(6, 7, 89, 202, 262, 9001),  # One member or shard cannot reach another in time.
+    *(43, 136, 175, 237, 11601),  # The cursor or the operation is gone.
+    *(91, 11600),  # The server is shutting down.
+    *(133, 134, 189, 10107, 11602, 13435, 13436),  # It is not, or no longer, the right member.
+    *(63, 150, 13388),  # The data has moved to another shard.
+    *(239, 246),  # The snapshot is gone.
+    *(24, 251),  # The transaction met a lock, or the server has aborted it.
+    14031,  # The disk is full.
+)
 _TICK_SECONDS, _SELECTION_MS, _WRITE_MS = 0.05, 3000, 120_000
 _END = object()
 

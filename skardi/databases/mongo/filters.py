@@ -11,6 +11,7 @@ from typing import Any
 import pyarrow as pa
 
 from skardi.columns.scans import AllOf, AnyOf, Filter, Op, Test, tests_in
+from skardi.databases.mongo import uuids
 from skardi.databases.mongo.layout import ID, Layout
 from skardi.databases.mongo.values import MOMENT, Column, Document, Form, decimal128, object_id
 
@@ -61,6 +62,10 @@ def _test(test: Test, layout: Layout) -> Document | None:
         # An array that holds a null would pass for one.
         is_null = {name: {"$eq": None, "$not": {"$type": "array"}}}
         return is_null if op is Op.IS_NULL else {"$nor": [is_null]}
+    if column.form is Form.UUID and not op.needs_order:
+        # As text it would equal nothing, and the caller would conclude that there is no such row.
+        for text in filter(uuids.is_misspelt, test.values):
+            raise column.not_a_uuid(text)
     if column.form is Form.JSON or (column.type == pa.string() and not layout.compares_bytes):
         return None
     try:
@@ -71,8 +76,8 @@ def _test(test: Test, layout: Layout) -> Document | None:
         return {name: {"$eq": values[0]} if len(values) == 1 else {"$in": values}}
     if op in (Op.NE, Op.NOT_IN):
         return {name: {"$nin": [*values, None]}}
-    if column.form is Form.OBJECT_ID or column.type == pa.binary():
-        return None  # It orders ObjectIds apart from text, and bytes by their length first.
+    if column.form is Form.OBJECT_ID or column.uuids or column.type == pa.binary():
+        return None  # It orders ids apart from text, and bytes by their length first.
     within = {name: {_RANGES[op]: values[0]}}
     if column.type == pa.float64() and op in (Op.GT, Op.GE):
         return {"$or": [within, {name: {"$eq": math.nan}}]}  # DataFusion's greatest number.
@@ -81,14 +86,20 @@ def _test(test: Test, layout: Layout) -> Document | None:
 
 def _other_types(column: Column) -> list[str]:
     """Not `array`, which no index can look up. Its elements are tested."""
-    own = _OWN_TYPES.get(column.type, _NUMBERS) + ("objectId",) * (column.form is Form.OBJECT_ID)
+    own = set(_OWN_TYPES.get(column.type, _NUMBERS))
+    if column.form in (Form.OBJECT_ID, Form.UUID):
+        own.add("objectId")
+    if column.uuids:
+        own.add("binData")
     return [name for name in _TYPES if name not in own]
 
 
 def _stored(value: Any, column: Column) -> list[Any]:
     """Each value that reads as this one."""
-    if column.form is Form.OBJECT_ID and (found := object_id(value)):
+    if column.form in (Form.OBJECT_ID, Form.UUID) and (found := object_id(value)):
         return [found, value]
+    if column.uuids:
+        return [*column.uuids.stored(value), value]
     if pa.types.is_decimal(column.type):
         return [decimal128(value)]
     if isinstance(value, datetime) and value.microsecond % 1000:

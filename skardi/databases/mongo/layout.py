@@ -9,6 +9,7 @@ import pyarrow as pa
 from bson.datetime_ms import DatetimeMS
 
 from skardi.columns.types import parse_type
+from skardi.databases.mongo import uuids
 from skardi.databases.mongo.values import MOMENT, Column, Document, Form
 from skardi.domain.specs import SourceSpec
 
@@ -30,9 +31,13 @@ _NAMES = {
     bytes: "binData",
     type(None): "null",
 }
+_UUIDS = {uuids.STANDARD, uuids.LEGACY}
 _COLUMNS: list[tuple[set[str], pa.DataType, Form]] = [
     ({"string"}, pa.string(), Form.PLAIN),
     ({"string", "objectId"}, pa.string(), Form.OBJECT_ID),
+    (_UUIDS, pa.string(), Form.UUID),
+    ({"string", *_UUIDS}, pa.string(), Form.PLAIN),
+    ({"string", "objectId", *_UUIDS}, pa.string(), Form.OBJECT_ID),
     ({"long"}, pa.int64(), Form.LONG),
     ({"int", "long"}, pa.int64(), Form.PLAIN),
     ({"int", "long", "double", "number"}, pa.float64(), Form.PLAIN),
@@ -44,6 +49,7 @@ _DECLARED = {
     "json": (pa.string(), Form.JSON),
     "objectid": (pa.string(), Form.OBJECT_ID),
     "timestamptz": (MOMENT, Form.PLAIN),
+    "uuid": (pa.string(), Form.UUID),
 }
 
 
@@ -52,6 +58,10 @@ class Layout:
     columns: Mapping[str, Column]
     options: Mapping[str, Any]
     """The collection's own."""
+    has_every_field: bool = False
+    """Whether the sample was the whole collection, so that no field can lack a column."""
+    guessed_uuids: tuple[str, ...] = ()
+    """The columns with legacy UUIDs whose order of bytes the URL does not state."""
 
     @property
     def schema(self) -> pa.Schema:
@@ -78,7 +88,7 @@ def declared_columns(spec: SourceSpec) -> dict[str, Column]:
         if kind is None or not (pa.types.is_decimal(kind) or any(kind == c[1] for c in _COLUMNS)):
             raise setting.origin.error(
                 "expected text, bigint, double, decimal(p, s), boolean, timestamptz, bytea, "
-                f"objectid or json, found '{setting.text}'"
+                f"objectid, uuid or json, found '{setting.text}'"
             )
         columns[name] = Column(name, kind, form)
     return columns
@@ -106,14 +116,19 @@ def kinds_in(documents: Iterable[Document]) -> Kinds:
     for document in documents:
         for name, value in document.items():
             found = kinds.setdefault(name, set())
-            found.add(_NAMES.get(type(value), "other"))
+            kind = uuids.kind_of(value) if type(value) is bson.Binary else _NAMES.get(type(value))
+            found.add(kind or "other")
             if type(value) is bson.Decimal128 and (number := value.to_decimal()).is_finite():
                 found.add(-int(number.as_tuple().exponent))
     return kinds
 
 
 def layout_of(
-    options: Mapping[str, Any], sampled: Kinds, declared: Mapping[str, Column], key: str
+    options: Mapping[str, Any],
+    sampled: Kinds,
+    declared: Mapping[str, Column],
+    key: str,
+    uuid_representation: int,
 ) -> Layout:
     validator = validator_of(options)
     rules = validator.get("properties", {})
@@ -126,12 +141,26 @@ def layout_of(
         column = declared.get(name) or _column(name, stated, sampled.get(name, set()))
         if "long" in stated and column.type == pa.int64():
             column = replace(column, form=Form.LONG)
+        column = _with_uuids(column, sampled.get(name, set()), uuid_representation)
         columns[name] = replace(
             column,
             is_required=name != ID and (name == key or name in required),
             takes_null="null" in stated if stated else None in rule.get("enum", [None]),
         )
-    return Layout(columns, options)
+    legacy = (n for n, c in columns.items() if c.uuids and uuids.LEGACY in sampled.get(n, ()))
+    guessed = () if uuid_representation in uuids.LEGACY_ORDERS else tuple(legacy)
+    return Layout(columns, options, guessed_uuids=guessed)
+
+
+def _with_uuids(column: Column, sampled: set[str | int], representation: int) -> Column:
+    """Have a text column read UUIDs if it holds any, and write them as the others are stored."""
+    found = sampled & _UUIDS
+    is_text = column.type == pa.string() and column.form is not Form.JSON
+    if not (is_text and found) and column.form is not Form.UUID:
+        return column
+    if representation in uuids.LEGACY_ORDERS:
+        return replace(column, uuids=uuids.Uuids(uuids.STANDARD not in found, representation))
+    return replace(column, uuids=uuids.Uuids(found == {uuids.LEGACY}))
 
 
 def _column(name: str, stated: set[str], sampled: set[str | int]) -> Column:

@@ -4,6 +4,7 @@ import json
 import math
 import re
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from decimal import Decimal
 from enum import Enum, auto
@@ -18,6 +19,8 @@ from bson.errors import BSONError
 
 from skardi.columns import exact
 from skardi.columns.types import type_name
+from skardi.databases.mongo.uuids import Uuids, kind_of
+from skardi.domain.errors import SkardiError
 
 Document = dict[str, Any]
 
@@ -36,6 +39,7 @@ class Form(Enum):
     PLAIN = auto()
     LONG = auto()
     OBJECT_ID = auto()
+    UUID = auto()
     JSON = auto()
 
 
@@ -47,11 +51,12 @@ class Column:
     is_required: bool = False
     takes_null: bool = True
     """If not, its validator wants the field left out instead."""
+    uuids: Uuids | None = None
+    """Set for a text column that holds UUIDs, either alone or among strings and ObjectIds."""
 
     @property
     def is_addressable(self) -> bool:
-        """MongoDB takes any other name for a path or an operator."""
-        return bool(self.name) and "." not in self.name and not self.name.startswith("$")
+        return is_addressable(self.name)
 
     def read(self, values: Sequence[Any]) -> pa.Array:
         plain, others = _readers(self)
@@ -80,6 +85,10 @@ class Column:
         return cell
 
     def _written(self, value: Any) -> Any:
+        if self.uuids and (stored := self.uuids.stored(value)):
+            return stored[0]
+        if self.form is Form.UUID:
+            return self._uuid_from_json(value)
         try:
             match self.form:
                 case Form.JSON:
@@ -95,6 +104,26 @@ class Column:
             wanted = "JSON" if self.form is Form.JSON else "a number"
             problem = f"is not {wanted} that MongoDB can hold ({error})"
             raise exact.inexact(self.name, value, problem) from None
+
+    def _uuid_from_json(self, text: str) -> bson.Binary:
+        """Take a UUID in Extended JSON, which is how a `json` column shows it."""
+        with suppress(ValueError, TypeError, BSONError, RecursionError):
+            parsed = json.loads(text, object_pairs_hook=_object)
+            if isinstance(parsed, bson.Binary) and kind_of(parsed):
+                return parsed
+        raise self.not_a_uuid(text)
+
+    def not_a_uuid(self, text: str) -> SkardiError:
+        problem = (
+            "is not a UUID as this column shows them, in lower case and with hyphens; give it in "
+            "that form, or declare the column `json` under `schema:` to use Extended JSON"
+        )
+        return exact.inexact(self.name, text, problem)
+
+
+def is_addressable(name: str) -> bool:
+    """Say whether a query can name the field. MongoDB takes any other for a path or an operator."""
+    return bool(name) and "." not in name and not name.startswith("$")
 
 
 def as_json(value: Any) -> str:
@@ -137,7 +166,12 @@ def _readers(column: Column) -> tuple[tuple[type, ...], dict[type, Callable[[Any
     if column.form is Form.JSON:
         return (), {}
     if kind == pa.string():
-        return (str,), {bson.ObjectId: str} if column.form is Form.OBJECT_ID else {}
+        readers: dict[type, Callable[[Any], Any]] = {}
+        if column.form in (Form.OBJECT_ID, Form.UUID):
+            readers[bson.ObjectId] = str
+        if column.uuids:
+            readers[bson.Binary] = column.uuids.text
+        return (str,), readers
     if kind == pa.int64():
         return integers, {float: lambda v: int(v) if v.is_integer() and abs(v) < 2**63 else None}
     if kind == pa.float64():
