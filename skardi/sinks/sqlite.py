@@ -18,7 +18,7 @@ from skardi.databases.sqlite.file import SCHEMA, SqliteFile
 from skardi.databases.sqlite.writing import slots
 from skardi.databases.statements import Statement
 from skardi.domain.decisions import Landed, NotLanded, Verdict
-from skardi.domain.errors import ErrorType
+from skardi.domain.errors import ErrorType, SkardiError
 from skardi.domain.events import CommitStarted
 from skardi.domain.specs import Destination, SourceSpec, WriteMode
 from skardi.sinks import merge_keys, sqlite_modes
@@ -71,11 +71,13 @@ class SqliteSink:
 
     def shape(self) -> Shape:
         table = self._table()
+        # A write that cannot be interrupted is sent to a worker, whose SQLite is that of jobs.
+        is_computed = self.file.computed(table).on_write
         return Shape(
             slots(table),
             table.key,
             ignores_case=True,
-            can_be_interrupted=self.file.can_be_interrupted,
+            can_be_interrupted=self.file.can_be_interrupted and not is_computed,
         )
 
     def statement(self, schema: pa.Schema, edit: Edit | None) -> Statement:
@@ -177,6 +179,7 @@ class _Transaction:
 
     def prepare(self) -> CommitStarted:
         file = self._sink.file
+        self._inode = file.inode()
         lent = file.writing(may_keep=lambda: self._leaves_nothing and self._is_committed)
         connection = self._connection = self.resources.enter_context(lent)
         with file.errors(ErrorType.WRITE_FAILED), self._stop.interrupts(connection.interrupt):
@@ -194,15 +197,22 @@ class _Transaction:
         return CommitStarted(rows, {"table": receipts.TABLE})
 
     def commit(self) -> None:
+        file = self._sink.file
+        try:
+            if file.inode() != self._inode:  # SQLite would commit to a file that has no name.
+                raise file.spec.outage(f"{file.path} was replaced during the write; try again")
+        except SkardiError as error:
+            raise CommitRefused(error) from None
         try:
             self._connection.change("COMMIT")
             self._is_committed = True
         except SqliteError as error:
-            cause = self._sink.file.translate(error, ErrorType.WRITE_FAILED)
+            cause = file.translate(error, ErrorType.WRITE_FAILED)
             with suppress(SqliteError):
                 self._connection.change("ROLLBACK")  # Works only if the transaction is still open.
                 raise CommitRefused(cause) from error
             raise cause from error
+        file.checkpoint_if_due(self._connection)
 
     def close(self) -> None:
         self.resources.close()

@@ -1,14 +1,14 @@
 """A SQLite file: one of its tables, or all as a catalog."""
 
-from collections.abc import Sequence
-from contextlib import nullcontext
+from collections.abc import Callable, Sequence
+from contextlib import closing, nullcontext
 from dataclasses import dataclass, replace
 from functools import partial
 
-from skardi.columns.scans import Scan
+from skardi.columns.scans import Scan, tests_in
 from skardi.databases import receipts
 from skardi.databases.key_ranges import KeyRange, key_ranges
-from skardi.databases.sqlite.columns import TableInfo
+from skardi.databases.sqlite.columns import TableInfo, has_columns
 from skardi.databases.sqlite.drivers import Connection
 from skardi.databases.sqlite.extent import extent
 from skardi.databases.sqlite.file import OPTIONS, SCHEMA, SqliteFile
@@ -47,7 +47,9 @@ class SqliteSource:
         if info is None:
             raise NoSuchTable
         whole = _SqliteTable(self.file, info).table(None, None)
-        return replace(whole, quick=lambda _: self.file.quick_scans(name.table, info))
+        return replace(
+            whole, quick=lambda scan: self.file.quick_scans(name.table, info, scan.columns)
+        )
 
 
 @dataclass(frozen=True, slots=True)
@@ -58,11 +60,13 @@ class _SqliteTable:
     info: TableInfo
 
     def table(self, state: None, piece: KeyRange | None) -> Table:
+        # A scan that cannot be interrupted is sent to a worker, whose SQLite is that of jobs.
+        is_computed = bool(self.file.computed(self.info).columns)
         return StreamedTable(
             self.info.schema,
             partial(self._scan, piece),
             statement=partial(statement, self.info, keys=piece),
-            can_be_interrupted=self.file.can_be_interrupted,
+            can_be_interrupted=self.file.can_be_interrupted and not is_computed,
             sharing=self,
         )
 
@@ -98,12 +102,35 @@ class _SqliteTable:
         may_pair = may_pair and is_whole(info, scan) and file.is_large()
         with file.errors(), file.beside(begin) if may_pair else nullcontext() as second:
             first = scope.shared(file.path, reading)
-            yield from scope.in_turns(file.path, self._read(first, second, scan, keys))
+            batches = self._read(first, second, scan, keys)
+            if scope.lent(file.path) is None:  # A write's own transaction may change the file.
+                check = scope.shared(
+                    ("check", file.path), lambda: nullcontext(file.overwrite_check())
+                )
+                batches = _checked(batches, check)
+            yield from scope.in_turns(file.path, batches)
 
     def _read(
         self, first: Connection, second: Connection | None, scan: Scan, keys: KeyRange | None
     ) -> Batches:
+        tested = (test.column for test in tests_in(scan.filter))
+        if not has_columns(first, self.info.name, [*scan.columns, *tested]):
+            problem = f"the columns of '{self.info.name}' changed as the query began; try again"
+            raise self.file.spec.outage(problem)
         if second and (ranges := ranges_of(first, self.info, scan)):
             yield from read_in_pairs(first, second, self.info, scan, ranges)
         else:
             yield from read(first, self.info, scan, keys)
+
+
+def _checked(batches: Batches, check: Callable[[], None]) -> Batches:
+    """Run the check after each read, also a failed one, whose cause it may know better."""
+    with closing(batches):
+        while True:
+            try:
+                batch = next(batches, None)
+            finally:
+                check()
+            if batch is None:
+                return
+            yield batch

@@ -2,15 +2,19 @@ import shutil
 import struct
 import subprocess
 import sys
+from contextlib import closing
 from datetime import date, datetime, time
 from decimal import Decimal
 
 import pyarrow as pa
 import pytest
 
+from skardi.databases.sqlite import file as sqlite_file
 from skardi.databases.sqlite.file import SqliteFile
+from skardi.databases.sqlite.wal import has_reset_bug
 from skardi.domain.errors import SkardiError
 from skardi.sinks.protocol import CommitRefused
+from skardi.system.stop import Stop
 from tests.kit.project import sqlite
 
 pytestmark = pytest.mark.usefixtures("either_driver")
@@ -206,3 +210,52 @@ def test_a_write_after_a_restore_reaches_other_programs(project, is_also_read):
 
     read = "import sqlite3, sys; print(*sqlite3.connect(sys.argv[1]).execute('SELECT v FROM t'))"
     assert subprocess.check_output([sys.executable, "-c", read, path]).endswith(b"(2,) (3,)\n")
+
+
+def test_a_write_to_a_file_that_is_replaced_before_the_commit_is_refused(project):
+    path = project.database("db", "CREATE TABLE t (v INTEGER)")
+    sqlite(other := path.with_name("other"), "CREATE TABLE t (v INTEGER)")
+    rows = one(1)
+
+    with closing(
+        project.sink("db.t").stage("run", rows.schema, rows.to_batches(), Stop())
+    ) as write:
+        write.prepare()
+        other.replace(path)
+        with pytest.raises(CommitRefused, match="replaced during the write"):
+            write.commit()
+
+    assert sqlite(path, query="SELECT * FROM t") == []
+
+
+@pytest.mark.parametrize(
+    ("unsafe", "safe"),
+    [((3, 44, 5), (3, 44, 6)), ((3, 45, 0), (3, 50, 7)), ((3, 51, 2), (3, 51, 3))],
+)
+def test_the_versions_with_the_wal_reset_bug_are_known(unsafe, safe):
+    assert has_reset_bug(unsafe) and not has_reset_bug(safe)
+
+
+def test_an_unfixed_sqlite_checkpoints_only_while_no_other_program_can_write(project, monkeypatch):
+    path = project.database("db", "PRAGMA journal_mode = WAL; CREATE TABLE t (v BLOB)")
+    driver, attempts = sqlite_file._preferred, []
+    rows = driver.rows
+    write = "import sqlite3, sys; sqlite3.connect(sys.argv[1], 0).execute('BEGIN IMMEDIATE')"
+
+    def beside_another_writer(connection, sql, *parameters):
+        if "wal_checkpoint" in sql:
+            attempts.append(
+                subprocess.run([sys.executable, "-c", write, path], capture_output=True)
+            )
+        return rows(connection, sql, *parameters)
+
+    monkeypatch.setattr(driver, "version", lambda _: (3, 40, 1))
+    monkeypatch.setattr(driver, "rows", beside_another_writer)
+    with closing(project.sink("db.t").file.connect(writes=True)) as connection:
+        assert connection.rows("PRAGMA wal_autocheckpoint") == [(0,)]
+    for size in (5_000_000, 10, 10):
+        project.write("db.t", one(bytes(size)))
+
+    [attempt] = attempts
+    assert b"database is locked" in attempt.stderr
+    assert path.stat().st_size > 5_000_000 > path.with_name("db.db-wal").stat().st_size

@@ -1,15 +1,19 @@
 import sqlite3
+import subprocess
 from contextlib import closing
 from datetime import date
 
 import pyarrow as pa
 import pytest
 
+from skardi.columns.scans import Scan
 from skardi.databases import receipts
 from skardi.databases.sqlite import file as sqlite_file
 from skardi.databases.sqlite.drivers import ColumnarConnection
 from skardi.domain.errors import SkardiError
 from skardi.sources import sqlite as sqlite_source
+from skardi.system.scope import ScanScope
+from skardi.system.stop import Stop
 from tests.kit.project import sqlite
 
 pytestmark = pytest.mark.usefixtures("either_driver")
@@ -236,3 +240,43 @@ def test_a_commit_after_the_first_connection_began_leaves_it_to_read_all(
 
     assert "later" not in project.table("SELECT s FROM db.t")["s"].to_pylist()
     assert not paired
+
+
+def two_versions(project):
+    """A table that takes several batches, and another file of the same layout."""
+    script = "CREATE TABLE t AS {} SELECT i, '{}' AS s FROM c"
+    sqlite(other := project.path / "other.db", script.format(counting(60_000), "new"))
+    path = project.database("db", script.format(counting(60_000), "old"))
+    table = project.bench.engine.catalog.find(("db", "t")).table
+    return path, other, table
+
+
+def test_a_scan_keeps_to_its_file_when_another_takes_the_name(project):
+    path, other, table = two_versions(project)
+    with closing(ScanScope(Stop())) as scope:
+        batches = table.scan(Scan(("s",)), scope)
+        first = next(batches)
+        other.replace(path)
+
+        assert pa.Table.from_batches([first, *batches])["s"].to_pylist() == ["old"] * 60_000
+    assert project.rows("SELECT DISTINCT s FROM db.t") == [("new",)]
+
+
+def test_a_scan_fails_if_its_file_is_copied_over(project):
+    path, other, table = two_versions(project)
+    with closing(ScanScope(Stop())) as scope:
+        batches = table.scan(Scan(("s",)), scope)
+        next(batches)
+        subprocess.run(["cp", other, path], check=True)
+
+        with pytest.raises(SkardiError, match="changed while it was being read"):
+            list(batches)
+
+
+def test_a_column_that_is_gone_when_the_scan_begins_is_not_read_as_its_name(project):
+    path = project.database("db", "CREATE TABLE t (s TEXT); INSERT INTO t VALUES ('a')")
+    table = project.bench.engine.catalog.find(("db", "t")).table
+    sqlite(path, "ALTER TABLE t RENAME s TO other")
+
+    with closing(ScanScope(Stop())) as scope, pytest.raises(SkardiError, match="columns of 't'"):
+        list(table.scan(Scan(("s",)), scope))

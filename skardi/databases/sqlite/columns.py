@@ -1,7 +1,7 @@
 """What a SQLite table's columns are: by their declarations, else by a sample of their values."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from enum import Enum, auto
 from functools import cached_property
@@ -163,6 +163,12 @@ def describe(connection: Connection, name: str, known: TableInfo | None = None) 
     return TableInfo(
         name, kind == "view", definition, indexes, tuple(columns), key, is_utf8, is_provisional
     )
+
+
+def has_columns(connection: Connection, table: str, names: Iterable[str]) -> bool:
+    """Say whether a table has the columns now. SQLite takes an unknown "name" for a string."""
+    found = connection.rows("SELECT name FROM pragma_table_xinfo(?)", [table])
+    return {name for (name,) in found}.issuperset(names)
 
 
 def _is_ordinary(definition: str) -> bool:

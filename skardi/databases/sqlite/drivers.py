@@ -7,6 +7,7 @@ answers a small statement far sooner and can be interrupted, which a server need
 import sqlite3
 from collections.abc import Callable, Generator, Iterator, Sequence
 from contextlib import closing, contextmanager
+from functools import cache
 from typing import Any, Protocol
 
 import adbc_driver_manager as adbc
@@ -52,6 +53,9 @@ class Connection(Protocol):
 
         `size` estimates the rows of a batch, for a driver that cannot adapt as it reads.
         """
+
+    def version(self) -> tuple[int, ...]:
+        """Return the version of the SQLite library, such as (3, 40, 1)."""
 
     def load_extension(self, path: str) -> None: ...
 
@@ -112,6 +116,9 @@ class StandardConnection:
                 yield arrays
                 if len(rows) == count:
                     count = min(rows_per_batch(sum(a.nbytes for a in arrays) / count), 2048)
+
+    def version(self) -> tuple[int, ...]:
+        return sqlite3.sqlite_version_info
 
     def load_extension(self, path: str) -> None:
         with _errors():
@@ -187,6 +194,9 @@ class ColumnarConnection:
                 for number, batch in enumerate(reader):
                     yield batch.slice(0 if number else 1).columns
 
+    def version(self) -> tuple[int, ...]:
+        return _columnar_version()
+
     def load_extension(self, path: str) -> None:
         steps = (("enabled", "true"), ("path", path), ("entrypoint", None), ("enabled", "false"))
         with _errors():
@@ -199,6 +209,13 @@ class ColumnarConnection:
     def close(self) -> None:
         self._connection.close()
         self._database.close()
+
+
+@cache
+def _columnar_version() -> tuple[int, ...]:
+    with closing(ColumnarConnection(":memory:")) as connection:
+        [(text,)] = connection.rows("SELECT sqlite_version()")
+    return tuple(map(int, text.split(".")))
 
 
 def _reader(statement: Any) -> pa.RecordBatchReader:

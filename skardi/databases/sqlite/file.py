@@ -3,14 +3,17 @@
 import logging
 import os
 import sqlite3
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, ExitStack, closing, contextmanager, suppress
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
+from typing import cast
 
 from skardi.databases.pool import ConnectionPool
 from skardi.databases.sqlite.columns import TableInfo, describe
+from skardi.databases.sqlite.computed import Computed, computed_in, schema_text
+from skardi.databases.sqlite.delegate import Delegate, Description, may_be_too_new
 from skardi.databases.sqlite.drivers import (
     ColumnarConnection,
     Connection,
@@ -18,7 +21,7 @@ from skardi.databases.sqlite.drivers import (
     StandardConnection,
 )
 from skardi.databases.sqlite.quick import QuickConnection, SqliteScans
-from skardi.databases.sqlite.wal import wal_of
+from skardi.databases.sqlite.wal import MANUAL_CHECKPOINTS, checkpoint_alone, has_reset_bug, wal_of
 from skardi.domain.errors import ErrorType, SkardiError
 from skardi.domain.specs import AccessMode, SourceSpec
 from skardi.system.locks import file_lock, is_held, lock_beside
@@ -65,10 +68,17 @@ class SqliteFile:
             _drivers.setdefault(self.path, ColumnarConnection)
         self._tables: dict[str, tuple[_State, TableInfo]] = {}
         self._quick: tuple[_State, QuickConnection] | None = None
+        self._computed: dict[str, tuple[str | None, Computed]] = {}
+        """By a table's own name, with the text of the schema for which it holds."""
+        self._delegate = Delegate(spec)
 
     @property
     def can_be_interrupted(self) -> bool:
         return _drivers.get(self.path, _preferred) is StandardConnection
+
+    def computed(self, table: TableInfo) -> Computed:
+        """Return what this process must leave to a worker, for a table that `table` gave."""
+        return self._computed.get(table.name, (None, Computed()))[1]
 
     def connect(self, *, writes: bool, waits: bool = True) -> Connection:
         self._stamp()
@@ -82,10 +92,46 @@ class SqliteFile:
                     connection.load_extension(extension)
                 for setting in _WRITER_SETTINGS if writes else ("query_only = ON",):
                     connection.change(f"PRAGMA {setting}")
+                if writes and has_reset_bug(connection.version()):
+                    for setting in MANUAL_CHECKPOINTS:
+                        connection.rows(f"PRAGMA {setting}")
             except BaseException:
                 connection.close()
                 raise
         return connection
+
+    def checkpoint_if_due(self, connection: Connection) -> None:
+        """Call this after a commit. If another program is writing, the next commit tries again."""
+        if has_reset_bug(connection.version()) and self._wal.is_long():
+            with (
+                suppress(SqliteError, SkardiError),
+                closing(self.connect(writes=True, waits=False)) as holder,
+            ):
+                checkpoint_alone(connection, holder)
+
+    def inode(self) -> int:
+        """Return a number that changes when another file takes this one's name."""
+        return self._stamp()[0]
+
+    def overwrite_check(self) -> Callable[[], None]:
+        """Return a function that raises if the file has been written in place since this call.
+
+        Call this within `reading`. SQLite's locks then keep the file as it is, unless a checkpoint
+        has pages to copy from the log. A program such as `cp` ignores the locks.
+        """
+        if self._wal.size():
+            return lambda: None
+        before = self._stamp()
+
+        def check() -> None:
+            with suppress(OSError):  # A file that is removed or renamed stays whole for its reader.
+                if (now := _stamp(str(self.path)))[0] == before[0] and now != before:
+                    raise self.spec.outage(
+                        f"{self.path} changed while it was being read, because a program wrote it "
+                        "without SQLite's locks; try again"
+                    )
+
+        return check
 
     def turn(self, stop: Stop) -> AbstractContextManager[str]:
         """The sole right, among Skardi's processes, to write. SQLite's own wait would time out."""
@@ -151,8 +197,9 @@ class SqliteFile:
         with ExitStack() as held:
             second, version = None, None
             with suppress(SqliteError, SkardiError):
+                stamp = self._stamp()  # First, in case the file is replaced as it is opened.
                 second = held.enter_context(closing(self.connect(writes=False, waits=False)))
-                version = self._stamp(), second.rows("PRAGMA data_version")
+                version = stamp, second.rows("PRAGMA data_version")
             is_new, is_alike = begin(), False
             with suppress(SqliteError):
                 if second and version and is_new:
@@ -168,24 +215,53 @@ class SqliteFile:
         stamp, known = self._tables.get(name, (None, None))
         if known is not None and self.is_being_written() and not self._wal.exists():
             return known  # Reading would mean waiting for that run, and runs alter no table.
-        with self._looking() as connection:
-            now = self._stamp(), connection.rows("PRAGMA schema_version")[0][0]
-            if known is not None and stamp == now and not known.is_provisional:
-                return known
-            found = describe(connection, name, known)
+        try:
+            with self._looking() as connection:
+                now = self._state(connection)
+                if known is not None and stamp == now and not known.is_provisional:
+                    return known
+                found = describe(connection, name, known)
+                if found is not None and self.can_be_interrupted:
+                    self._note_computed(connection, found)
+        except SkardiError as error:
+            found = cast(TableInfo | None, self._delegated(name, error))
+            self._tables.pop(name, None)
+            if found is not None:
+                self._computed[found.name] = None, Computed.everything(found)
+            return found
         if found is None:
             self._tables.pop(name, None)
             return None
         self._tables[name] = now, known if known is not None and found == known else found
         return self._tables[name][1]
 
+    def _state(self, connection: Connection) -> _State:
+        return self._stamp(), connection.rows("PRAGMA schema_version")[0][0]
+
+    def _note_computed(self, connection: Connection, table: TableInfo) -> None:
+        text, (earlier, _) = schema_text(connection), self._computed.get(table.name, (None, None))
+        if text != earlier:
+            self._computed[table.name] = text, computed_in(connection, table)
+
+    def _delegated(self, name: str | None, error: SkardiError) -> Description:
+        """Have ADBC's SQLite describe what Python's failed on, or else raise that failure."""
+        if not (self.can_be_interrupted and may_be_too_new(error)):
+            raise error
+        with self._looking() as connection:
+            (inode, *_), version = self._state(connection)
+        return self._delegate.describe(name, (inode, version))
+
     def table_in(self, connection: Connection, name: str) -> TableInfo | None:
         """As an open transaction sees it."""
         _, known = self._tables.get(name, (None, None))
         return describe(connection, name, known)
 
-    def quick_scans(self, name: str, table: TableInfo) -> SqliteScans | None:
-        """`table` is what `table(name)` gave."""
+    def quick_scans(
+        self, name: str, table: TableInfo, columns: Sequence[str]
+    ) -> SqliteScans | None:
+        """`table` is what `table(name)` gave, and the scans use at most those columns of it."""
+        if self.computed(table).columns.intersection(columns):
+            return None
         state, known = self._tables.get(name, (None, None))
         is_plain = self.can_be_interrupted and not (self._extensions or table.is_provisional)
         if not (state and known is table and is_plain):
@@ -201,11 +277,14 @@ class SqliteFile:
         return SqliteScans(quick[1], table)
 
     def table_names(self) -> list[str]:
-        with self._looking() as connection:
-            rows = connection.rows(
-                "SELECT name FROM sqlite_master WHERE type IN ('table', 'view') "
-                "AND name NOT GLOB 'sqlite_*' ORDER BY name"
-            )
+        try:
+            with self._looking() as connection:
+                rows = connection.rows(
+                    "SELECT name FROM sqlite_master WHERE type IN ('table', 'view') "
+                    "AND name NOT GLOB 'sqlite_*' ORDER BY name"
+                )
+        except SkardiError as error:
+            return cast(list[str], self._delegated(None, error))
         return [name for (name,) in rows]
 
     @contextmanager
