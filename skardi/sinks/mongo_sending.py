@@ -39,7 +39,8 @@ class Sending:
         # Whatever the URL says, a write must be answered for, and be on disk.
         concern = WriteConcern(handle.write_concern.document.get("w") or "majority", j=True)
         has_transactions = "setName" in hello or hello.get("msg") == "isdbgrid"
-        if has_transactions and not self.layout.options.get("capped"):
+        # MongoDB allows no transaction to write these two kinds of collection.
+        if has_transactions and not any(map(self.layout.options.get, ("capped", "timeseries"))):
             return self._all_or_none(handle, concern, spool)
         return self._in_order(handle.with_options(write_concern=concern), spool)
 

@@ -18,7 +18,7 @@ class RedisSource:
     def table(self, name: TableName | None) -> Table:
         hashes, known = self._hashes, self._table
         schema = hashes.schema()
-        warnings = hashes.unread.warnings(schema.names)
+        warnings = hashes.warnings(schema)
         # The catalog logs the warnings of each new table, so an unchanged one is kept.
         if known is None or (known.schema, known.warnings) != (schema, warnings):
             known = self._table = StreamedTable(

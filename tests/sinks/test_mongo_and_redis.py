@@ -347,3 +347,11 @@ def test_a_new_document_gets_an_id_like_the_others(project):
     assert "requires column '_id'" in failure(project, "INSERT INTO t (k) VALUES ('b')").message
     project.call("INSERT INTO t VALUES ('b', 2)")
     assert collection.distinct("_id") == [1, 2]
+
+
+def test_a_time_series_on_a_replica_set_takes_rows(project):
+    first = [{"at": datetime(2026, 1, 1), "n": 1}]
+    collection = mongo.server(True).source(project, first, timeseries={"timeField": "at"})
+
+    assert project.call("INSERT INTO t (at, n) SELECT at, n + 1 FROM t WHERE n > 0") == [(1,)]
+    assert collection.distinct("n") == [1, 2]

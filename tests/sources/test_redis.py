@@ -157,3 +157,15 @@ def test_a_field_that_the_sample_missed_is_named_in_a_warning(server, project, c
     caplog.clear()
     server.source(project, key_space=prefix.partition(":")[0], columns="v, rare")
     assert project.rows("SELECT count(rare) FROM t") == [(1,)] and not caplog.text
+
+
+def test_a_field_that_the_key_column_hides_is_named_in_a_warning(server, project, caplog):
+    prefix = server.source(project)
+    server.client.hset(f"{prefix}1", "id", "1")
+    assert project.rows("SELECT * FROM t") == [("1",)] and not caplog.text
+
+    server.client.hset(f"{prefix}1", "id", "other")
+    assert project.rows("SELECT * FROM t") == [("1",)] and "`key_column`" in caplog.text
+
+    server.source(project, key_space=prefix.partition(":")[0], key_column="key")
+    assert project.rows("SELECT * FROM t") == [("1", "other")]

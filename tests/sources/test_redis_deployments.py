@@ -58,12 +58,19 @@ def test_a_cluster_is_refused_on_connecting_whatever_the_login_may_ask(project):
 
 def test_a_replica_that_has_lost_its_primary_is_an_outage(project):
     with redis.own_server() as server, closed_port() as port:
-        server.source(project, columns="v")
+        fill(server, server.source(project, columns="v"), 1)
         server.client.replicaof("127.0.0.1", port)
         assert_is_an_outage(project, WRITE, "read only replica")
 
         server.client.config_set("replica-serve-stale-data", "no")
         assert_is_an_outage(project, READ, "Link with MASTER is down")
+
+
+def test_a_replica_that_has_no_data_yet_is_an_outage_and_not_an_empty_table(project):
+    with closed_port() as port, redis.own_server("--replicaof", "127.0.0.1", str(port)) as server:
+        server.source(project, columns="v")
+
+        assert_is_an_outage(project, READ, "no data from its primary")
 
 
 @pytest.mark.parametrize(

@@ -39,7 +39,8 @@ class Hashes:
         self.key = spec.options.text("key_column") or "key"
         self.identity = (spec.location, self.prefix)
         self._pattern = re.sub(r"[\\*?\[\]]", r"\\\g<0>", self.prefix) + "*"
-        self.unread = UnreadFields(spec, "to read them, list every field in `options.columns`")
+        self._unread = UnreadFields(spec, "to read them, list every field in `options.columns`")
+        self._hidden = UnreadFields(spec, "the key hides it, so give `key_column` another name")
 
     def schema(self) -> pa.Schema:
         stop = Stop(after=_LOOK_SECONDS)
@@ -53,6 +54,10 @@ class Hashes:
                 raise self.spec.outage(f"{problem}; if it is up, set `options.columns`") from None
             raise
         return pa.schema(dict.fromkeys((self.key, *names), pa.string()))
+
+    def warnings(self, table: pa.Schema) -> tuple[str, ...]:
+        """Return the warnings about the fields that scans have met and could not read."""
+        return (*self._unread.warnings(table.names), *self._hidden.warnings(()))
 
     def statement(self, scan: Scan) -> Statement:
         keys, is_exact = self._keys(scan.filter)
@@ -81,14 +86,21 @@ class Hashes:
                 rows = islice(islice(rows, scan.offset, None), scan.limit)
             size = 16
             while some := list(islice(rows, size)):
-                if sampled and (unread := set().union(*(row[1] for row in some)) - sampled):
-                    self.unread.report({name.decode(errors="replace") for name in unread}, scope)
+                if sampled:
+                    self._report_unread(some, sampled, scope)
                 columns = [self._column(name, some) for name in scan.columns]
                 batch = pa.record_batch(columns, schema=schema)
                 for row in batch.to_pylist() if seen else ():
                     seen.add(row.pop(self.key).encode(), orjson.dumps(row))
                 size = min(rows_per_batch(batch.nbytes / len(some)), _PAGE)
                 yield batch
+
+    def _report_unread(self, rows: Sequence[Row], columns: set[bytes], scope: ScanScope) -> None:
+        if unread := set().union(*(fields for _, fields in rows)) - columns:
+            self._unread.report({name.decode(errors="replace") for name in unread}, scope)
+        own = self.key.encode()
+        if any(fields.get(own, key) != key for key, fields in rows):
+            self._hidden.report({self.key}, scope)
 
     def _column(self, name: str, rows: Sequence[Row]) -> pa.Array:
         field = name.encode()

@@ -34,9 +34,9 @@ _OUTAGE_CLASSES = (
     exceptions.TryAgainError,
 )
 _UNSUPPORTED_MODES = {
-    "cluster": "it is a node of a Redis Cluster, which is not supported, because each node holds "
+    b"cluster": "it is a node of a Redis Cluster, which is not supported, because each node holds "
     "only some of the keys; use a Redis server that runs without `cluster-enabled`",
-    "sentinel": "it is a Redis Sentinel, which holds no keys; give the address of the primary",
+    b"sentinel": "it is a Redis Sentinel, which holds no keys; give the address of the primary",
 }
 
 REFUSALS = (redis.ResponseError, redis.BusyLoadingError)
@@ -54,20 +54,20 @@ class Link:
         self.run_id: str | None = None
         """The id of the server's process, unless the login may not ask for it."""
 
-    def identify(self) -> str | None:
-        """Learn the server's `run_id`, and return its mode, such as "standalone" or "cluster".
+    def identify(self) -> dict[bytes, Any]:
+        """Learn the server's `run_id`, and return all that INFO and HELLO say about it.
 
         An ACL can deny INFO but not HELLO, and a server that is too old for HELLO has no ACLs.
         """
-        self.send(self._connection.pack_commands([("INFO", "server"), ("HELLO", 2)]))
+        self.send(self._connection.pack_commands([("INFO",), ("HELLO", 2)]))
         facts: dict[bytes, Any] = {}
         with suppress(redis.ResponseError):
-            facts.update(re.findall(rb"(\w+):(\S*)", self._connection.read_response()))
+            facts.update(re.findall(rb"(?m)^(\w+):(\S*)", self._connection.read_response()))
         with suppress(redis.ResponseError):
             hello = self._connection.read_response()
             facts.update(zip(hello[::2], hello[1::2], strict=True))
         self.run_id = facts.get(b"run_id", b"").decode() or None
-        return (facts.get(b"mode") or facts.get(b"redis_mode", b"")).decode() or None
+        return facts
 
     def ask(self, commands: Sequence[Command], stop: Stop) -> Iterator[Any]:
         """In one round trip. A key that holds another type than its command needs gives None."""
@@ -161,9 +161,16 @@ class Links:
         connection.connect()
         link = Link(connection)
         try:
-            if problem := _UNSUPPORTED_MODES.get(link.identify() or ""):
-                raise self._spec.error(problem)
+            self._refuse_if_incomplete(link.identify())
         except BaseException:
             link.close()
             raise
         return link
+
+    def _refuse_if_incomplete(self, facts: dict[bytes, Any]) -> None:
+        """Raise for a server that would answer a scan without an error, and without all keys."""
+        if problem := _UNSUPPORTED_MODES.get(facts.get(b"mode") or facts.get(b"redis_mode", b"")):
+            raise self._spec.error(problem)
+        has_keys = any(re.fullmatch(rb"db\d+", name) for name in facts)
+        if facts.get(b"master_link_status") == b"down" and not has_keys:
+            raise self._spec.outage("it is a replica that has no data from its primary yet")
