@@ -9,7 +9,7 @@ import pyarrow.compute as pc
 
 from skardi.columns import parsing
 from skardi.columns.date_formats import DateFormats
-from skardi.columns.parsing import GAPS, GROUPING, Spelling
+from skardi.columns.parsing import FLOAT_DIGITS, GAPS, GROUPING, Spelling
 from skardi.domain.errors import SkardiError
 
 _WHOLE = r"(0|[1-9]\d*)"
@@ -45,7 +45,7 @@ _FLOATS = {Shape.POINT_FLOAT, Shape.COMMA_FLOAT, Shape.FLOAT}
 _UNCLEAR = {Shape.POINT_OR_GROUP, Shape.COMMA_OR_GROUP}
 _NUMBERS = {Shape.INTEGER, Shape.SPACED_INTEGER} | _POINTS | _COMMAS | _FLOATS | _UNCLEAR
 _ISO = {Shape.DATE, Shape.TIMESTAMP, Shape.ZONED}
-_SAFE_DIGITS = 15
+_IP_ADDRESS = r"^(1\d\d|2[0-4]\d|25[0-5]|[1-9]\d?)(\.(1\d\d|2[0-4]\d|25[0-5])){3}$"
 _MOST_STRAYS = 3
 
 
@@ -68,6 +68,56 @@ def _text(warning: str | None = None) -> Finding:
     return Finding(Spelling(pa.string()), warning)
 
 
+class NumberProfile:
+    """Measures a column's numbers, to choose a type that keeps every digit of them.
+
+    The numbers are given as bare text: a point is the decimal mark, and there are no separators.
+    """
+
+    def __init__(self) -> None:
+        self.whole_digits = self.scale = 0
+        self.rounds = self.beyond_int64 = False
+        self._is_scientific = False
+        self._all_printed_floats = True
+
+    def add_plain(self, numbers: pa.Array) -> None:
+        """Measure numbers that have no exponent."""
+        unsigned = pc.utf8_ltrim(numbers, "-")
+        length, mark = pc.binary_length(unsigned), pc.find_substring(unsigned, ".")
+        whole = pc.if_else(pc.less(mark, 0), length, mark)
+        self.whole_digits = max(self.whole_digits, pc.max(whole).as_py())
+        self.scale = max(self.scale, pc.max(pc.subtract(length, whole)).as_py() - 1)
+        long = numbers.filter(pc.greater(length, FLOAT_DIGITS))
+        if len(long):
+            self._add_rounded(parsing.rounded_by_float(long))
+            try:
+                long.cast(pa.int64())
+            except pa.ArrowInvalid:
+                self.beyond_int64 = True
+
+    def add_scientific(self, numbers: pa.Array) -> None:
+        """Measure numbers that have an exponent, and NaN and the infinities."""
+        self._is_scientific = True
+        self._add_rounded(parsing.rounded_by_float(numbers))
+
+    def _add_rounded(self, rounded: pa.Array) -> None:
+        self.rounds |= len(rounded) > 0
+        if self._all_printed_floats:
+            self._all_printed_floats = all(parsing.is_printed_float(n.as_py()) for n in rounded)
+
+    def exact_type(self, has_fraction: bool) -> pa.DataType | None:
+        """Return the type that keeps every number, or None if only text does."""
+        if self._is_scientific:
+            rounds_whole = self.rounds and self.whole_digits > FLOAT_DIGITS
+            return pa.float64() if self._all_printed_floats and not rounds_whole else None
+        if not has_fraction and not self.beyond_int64:
+            return pa.int64()
+        if has_fraction and not self.rounds:
+            return pa.float64()
+        scale = self.scale if has_fraction else 0
+        return pa.decimal128(38, scale) if self.whole_digits + scale <= 38 else None
+
+
 class Profile:
     """What the values of one column have looked like so far."""
 
@@ -78,8 +128,10 @@ class Profile:
         self._has_gaps = False
         self._dates = DateFormats(conventions.date_format)
         self._in_given_format = conventions.date_format is not None
-        self._whole_digits = self._scale = 0
-        self._rounds = self._beyond_int64 = self._nanoseconds = False
+        self._digits = NumberProfile()
+        self._all_ip_addresses = True
+        self._nanoseconds = False
+        self._beyond_nanoseconds: str | None = None
         self._stray: str | None = None
         self._invalid: str | None = None
 
@@ -112,39 +164,45 @@ class Profile:
             self._stray = words[0].as_py()
 
     def _measure(self, shape: Shape, values: pa.Array) -> None:
-        if shape in _NUMBERS - _FLOATS:
+        if self._all_ip_addresses:  # 192.168.100.200 also has the shape of a grouped number.
+            self._all_ip_addresses = not pc.match_substring_regex(values, _IP_ADDRESS).false_count
+        if shape in _NUMBERS:
             self._measure_digits(shape, values)
         elif shape in _ISO:
-            self._nanoseconds |= bool(pc.any(pc.match_substring_regex(values, r"\.\d{7}")).as_py())
-            try:
-                parsing.parse(values, Spelling(self._moment_type({shape})), "", "")
-            except SkardiError as error:
-                self._invalid = error.message.partition(": ")[2].rstrip("; ")
+            self._measure_moments(shape, values)
         elif shape is Shape.OTHER_DATE and self._conventions.date_format is None:
             self._dates.add(values)
 
     def _measure_digits(self, shape: Shape, values: pa.Array) -> None:
+        digits = self._digits
         if shape in _UNCLEAR:
-            self._whole_digits, self._scale = max(self._whole_digits, 6), max(self._scale, 3)
+            digits.whole_digits, digits.scale = max(digits.whole_digits, 6), max(digits.scale, 3)
             return
         if shape is not Shape.INTEGER:
-            values = parsing.bare_number(values, shape is Shape.COMMA)
-        unsigned = pc.utf8_ltrim(values, "-")
-        length, mark = pc.binary_length(unsigned), pc.find_substring(unsigned, ".")
-        whole = pc.if_else(pc.less(mark, 0), length, mark)
-        self._whole_digits = max(self._whole_digits, pc.max(whole).as_py())
-        self._scale = max(self._scale, pc.max(pc.subtract(length, whole)).as_py() - 1)
-        long = values.filter(pc.greater(length, _SAFE_DIGITS))
-        if len(long):
-            self._rounds |= bool(pc.any(parsing.rounds_as_float(long)).as_py())
-            try:
-                long.cast(pa.int64())
-            except pa.ArrowInvalid:
-                self._beyond_int64 = True
+            values = parsing.bare_number(values, shape in _COMMAS)
+        if shape in _FLOATS:
+            digits.add_scientific(values)
+        else:
+            digits.add_plain(values)
+
+    def _measure_moments(self, shape: Shape, values: pa.Array) -> None:
+        self._nanoseconds |= bool(pc.any(pc.match_substring_regex(values, r"\.\d{7}")).as_py())
+        try:
+            parsing.parse(values, Spelling(self._moment_type({shape})), "", "")
+        except SkardiError as error:
+            self._invalid = error.message.partition(": ")[2].rstrip("; ")
+            return
+        # A later value may need nanoseconds, whose timestamps span only the years 1677 to 2262.
+        ends = pa.array(pc.min_max(values).as_py().values())
+        zone = "UTC" if shape is Shape.ZONED else None
+        try:
+            parsing.parse(ends, Spelling(pa.timestamp("ns", zone)), "", "")
+        except SkardiError as error:
+            self._beyond_nanoseconds = error.message.partition(": ")[2].rstrip("; ")
 
     def decimal_marks(self) -> set[bool]:
         """Whether this column proves a decimal comma (True), a decimal point (False), or both."""
-        shapes = set() if self._is_text else set(self._examples)
+        shapes = set() if self._is_text or self._all_ip_addresses else set(self._examples)
         if not shapes <= _NUMBERS:
             return set()
         return {comma for comma, marks in ((True, _COMMAS), (False, _POINTS)) if shapes & marks}
@@ -159,7 +217,7 @@ class Profile:
                 f"it would have a type but for {self._stray!r}, so it is text; list that in the "
                 "option `null_values`, or if its row is a second header, set `skip_rows`"
             )
-        if self._is_text or not shapes:
+        if self._is_text or not shapes or self._all_ip_addresses:
             return _text()
         if shapes <= _NUMBERS:
             return self._numbers(shapes, file_marks, comma_is_likely)
@@ -200,25 +258,21 @@ class Profile:
         comma = marks == {True}
         kind = self._number_type(shapes, Shape.COMMA_OR_GROUP if comma else Shape.POINT_OR_GROUP)
         if kind is None:
-            return _text("it has more digits than any number type keeps, so it is text")
+            return _text(
+                "it has more digits than any number type keeps, so it is text; the source's "
+                "`schema` can name a type"
+            )
         return Finding(Spelling(kind, comma, (), self._conventions.gaps, checked=True), warning)
 
     def _number_type(self, shapes: set[Shape], unclear_fraction: Shape) -> pa.DataType | None:
-        if shapes & _FLOATS:
-            return None if self._rounds and self._whole_digits > _SAFE_DIGITS else pa.float64()
         has_fraction = unclear_fraction in shapes or (
-            self._scale > 0 and bool(shapes & {Shape.POINT, Shape.COMMA})
+            self._digits.scale > 0 and bool(shapes & {Shape.POINT, Shape.COMMA})
         )
-        if not has_fraction and not self._beyond_int64:
-            return pa.int64()
-        if has_fraction and not self._rounds:
-            return pa.float64()
-        scale = self._scale if has_fraction else 0
-        return pa.decimal128(38, scale) if self._whole_digits + scale <= 38 else None
+        return self._digits.exact_type(has_fraction)
 
     def _iso_dates(self, shapes: set[Shape]) -> Finding:
-        if self._invalid:
-            return _text(f"{self._invalid}, so it is text")
+        if invalid := self._invalid or (self._nanoseconds and self._beyond_nanoseconds):
+            return _text(f"{invalid}, so it is text")
         if Shape.ZONED in shapes and len(shapes) > 1:
             return _text(
                 f"only some of its times have a zone ({self._shown(shapes)}), so it is text"

@@ -1,5 +1,6 @@
 """Turning a column of text into the type that it spells."""
 
+import re
 from dataclasses import dataclass
 from datetime import UTC, datetime
 from functools import partial
@@ -18,6 +19,9 @@ SPACES = " \t\u00a0\u202f"
 GROUPING = "[ '\u00a0\u202f\u2019]"
 """Thousands separators that cannot be taken for a decimal mark."""
 
+FLOAT_DIGITS = 15
+"""A float keeps every number of this many digits, within its range."""
+
 
 @dataclass(frozen=True, slots=True)
 class Spelling:
@@ -32,6 +36,8 @@ class Spelling:
     """Every value has been seen to fit, so that none needs a second look."""
     is_strict: bool = False
     """The text is a program's, not a person's: no gaps, no padding, no thousands separators."""
+    is_sampled: bool = False
+    """The type comes from a sample, so a later value that it would change must be refused."""
 
 
 def parse(text: pa.Array, spelling: Spelling, column: str, advice: str) -> pa.Array:
@@ -80,6 +86,32 @@ def rounds_as_float(numbers: pa.Array) -> pa.Array:
     return pc.not_equal(_significant_digits(numbers), _significant_digits(shortest))
 
 
+def rounded_by_float(numbers: pa.Array) -> pa.Array:
+    """Return the bare numbers that a float rounds, or that lie outside its range."""
+    is_long = pc.greater(pc.binary_length(numbers), FLOAT_DIGITS)
+    suspects = numbers.filter(pc.or_(is_long, pc.match_substring_regex(numbers, r"[eE][+-]?\d{3}")))
+    # Most long numbers are floats as a program prints them, and this comparison is the fast one.
+    suspects = suspects.filter(
+        pc.not_equal(suspects, suspects.cast(pa.float64()).cast(pa.string()))
+    )
+    return suspects.filter(rounds_as_float(suspects))
+
+
+def is_printed_float(number: str) -> bool:
+    """Say whether a bare number is a float that was printed with more digits than it needs.
+
+    C's `%.17g` and NumPy's `%.18e` print such numbers. Reading one as a float gives back the very
+    value that the writer had.
+    """
+    digits, nearest = re.sub(r"[eE].*|\D", "", number).strip("0"), abs(float(number))
+    # The Grisu2 algorithm of several JSON libraries may print a 17th digit that is not the
+    # nearest. Large numbers get no such allowance, since they may be ids or sums of money.
+    if len(digits) <= 17 and 1e-300 < nearest < 1e9:
+        return True
+    printed = f"{nearest:.{max(len(digits) - 1, 0)}e}"
+    return printed.partition("e")[0].replace(".", "") == (digits or "0")
+
+
 def _significant_digits(numbers: pa.Array) -> pa.Array:
     return pc.utf8_trim(pc.replace_substring_regex(numbers, r"[eE].*|[^0-9]", ""), "0")
 
@@ -112,17 +144,31 @@ def _numbers(text: pa.Array, spelling: Spelling) -> pa.Array:
     well_formed = pc.match_substring_regex(text, number_pattern(spelling.decimal_comma))
     if pc.all(well_formed).as_py() is False:
         raise ValueError("not a number")
-    return bare_number(text, spelling.decimal_comma).cast(spelling.type)
+    bare = bare_number(text, spelling.decimal_comma)
+    numbers = bare.cast(spelling.type)
+    is_float = t.is_floating(spelling.type)
+    if is_float and _any_matches(bare.filter(pc.is_inf(numbers)), r"\d"):
+        raise ValueError("too large for a float")
+    if spelling.is_sampled:
+        if _any_matches(text, r"^(-?0\d|\+\d+$)"):
+            raise ValueError("a code, whose leading zero or plus would be lost")
+        if is_float and not all(map(is_printed_float, rounded_by_float(bare).to_pylist())):
+            raise ValueError("more digits than a float keeps")
+    return numbers
+
+
+def _any_matches(text: pa.Array, pattern: str) -> bool:
+    return bool(pc.match_substring_regex(text, pattern).true_count)
 
 
 def _instant(text: str, spelling: Spelling) -> datetime:
     for date_format in spelling.date_formats:
         try:
             instant = datetime.strptime(text, date_format)  # noqa: DTZ007
-        except ValueError:
+            if (instant.tzinfo is None) == (getattr(spelling.type, "tz", None) is None):
+                return instant.astimezone(UTC) if instant.tzinfo else instant
+        except (ValueError, OverflowError, re.error):
             continue
-        if (instant.tzinfo is None) == (getattr(spelling.type, "tz", None) is None):
-            return instant.astimezone(UTC) if instant.tzinfo else instant
     raise ValueError("in none of the formats")
 
 

@@ -24,6 +24,9 @@ from skardi.sources.protocol import Batches, Division, Indivisible, StreamedTabl
 from skardi.system.objects import Place
 from skardi.system.scope import ScanScope
 
+_INFERENCE_VERSION = 2
+"""Part of the cache's key. Raise it when a file may get another schema or other notes."""
+
 
 class InferredSource(ABC):
     OPTIONS: ClassVar[tuple[str, ...]]
@@ -69,7 +72,7 @@ class InferredSource(ABC):
 
         spec = self.spec
         settings = [{k: s.text for k, s in m.items()} for m in (spec.options.settings, spec.schema)]
-        found = remembered((spec.type, spec.location, settings), listing, infer)
+        found = remembered((_INFERENCE_VERSION, spec.type, spec.location, settings), listing, infer)
         schema = pa.ipc.read_schema(pa.py_buffer(base64.b64decode(found["schema"])))
         for column, setting in spec.schema.items():
             if column not in schema.names:
@@ -109,6 +112,14 @@ class InferredSource(ABC):
             yield
         except Malformed as error:
             raise self.spec.error(f"{file}: {error}") from error
+        except UnicodeEncodeError as error:
+            raise self.spec.error(f"{file}: {half_character(error)}") from error
+
+
+def half_character(error: UnicodeEncodeError) -> str:
+    """Describe text that holds half of a surrogate pair, which UTF-8 cannot store."""
+    near = ascii(error.object[max(error.start - 20, 0) : error.end + 20])
+    return f"{near} holds half of a surrogate pair, which is not a character; mend the file"
 
 
 def _divide(listing: Listing, count: int) -> Division:
