@@ -1,5 +1,6 @@
 import json
 from datetime import date
+from decimal import Decimal
 
 import pytest
 
@@ -68,7 +69,14 @@ def test_a_key_that_first_appears_late_is_a_column(project, monkeypatch):
         ('{"a": 1}\n{"a": ', "not JSON"),
         ('[{"a": 1}, {"a": 2}', "never closed"),
         ("[1, 2]", "must be a JSON object"),
+        ('[{"a": 1}], "more": [{"a": 2}]', "not JSON"),
+        ('{"a": 1}\n\0\0{"a": 2}', "not JSON"),
+        ('{"\\ud800": 1}', "cannot name a column"),
+        ('{"a": ["\\ud800"]}', "column 'a'.*surrogate"),
+        ('{"a": ["\\ud800", 1]}', "column 'a'.*surrogate"),
+        ('{"a": ' + "[" * 100_000 + "]" * 100_000 + "}", "nested more than"),
     ],
+    ids=lambda value: repr(value)[:24],
 )
 def test_a_damaged_file_is_an_error_never_a_short_table(project, content, problem):
     project.file("t.json", content)
@@ -83,3 +91,68 @@ def test_a_block_may_end_in_a_long_string_full_of_quotes(project, monkeypatch):
     project.file("t.json", json.dumps(rows))
 
     assert project.table("SELECT id, text FROM t ORDER BY id").to_pylist() == rows
+
+
+def values_of(project, *cells, **keys):
+    project.file("t.ndjson", "".join(f'{{"v": {cell}}}\n' for cell in cells), **keys)
+    return project.table("SELECT v FROM t")["v"].to_pylist()
+
+
+@pytest.mark.parametrize("cell", ["[null, 5]", "[null, null]", '[[null], [null, {"a": 1}]]'])
+def test_a_list_may_begin_with_null(project, cell):
+    assert values_of(project, cell) == [json.loads(cell)]
+
+
+@pytest.mark.parametrize("form", ["%s", "[%s, null]", '{"a": [{"b": %s}]}'])
+@pytest.mark.parametrize("block_bytes", [text.BLOCK_BYTES, 16])
+def test_a_number_that_a_float_would_round_is_a_decimal(
+    project, caplog, monkeypatch, form, block_bytes
+):
+    monkeypatch.setattr(text, "BLOCK_BYTES", block_bytes)
+    cells = [form % number for number in ("0.123", "12345678901234567.89", "7")]
+
+    assert values_of(project, *cells) == [json.loads(cell, parse_float=Decimal) for cell in cells]
+    assert caplog.text == ""
+
+
+@pytest.mark.parametrize(
+    "cells",
+    [
+        ["1e400"],
+        ["1e-400"],
+        ["1.234567890123456789e16"],
+        ["[1.5,true]"],
+        ['{"x":true}', '{"x":1.5}'],
+        ['{"a\\u0000b":1}'],
+        ["[" * 70 + "]" * 70],
+    ],
+    ids=lambda value: repr(value)[:24],
+)
+def test_a_column_that_no_type_holds_is_its_json_text(project, caplog, cells):
+    assert values_of(project, *cells) == cells
+    assert "so it is text" in caplog.text
+
+
+def test_the_schema_can_type_a_column_that_would_be_text(project):
+    cells = ["1.234567890123456789e16", "99999999999999999999"]
+
+    assert values_of(project, *cells, schema={"v": "decimal(38, 2)"}) == list(map(Decimal, cells))
+
+
+def test_objects_keyed_by_ids_are_text_and_do_not_fill_the_memory(project, caplog):
+    cells = [f'{{"user{n}":{n}}}' for n in range(8000)]
+
+    assert values_of(project, *cells) == cells
+    assert "too many different keys" in caplog.text
+
+
+def test_a_repeated_key_gives_its_last_value_and_a_warning(project, caplog):
+    assert values_of(project, '{"a": 1, "a": 2}') == [{"a": 2}]
+    assert "the key 'a' twice" in caplog.text
+
+
+@pytest.mark.parametrize("content", ['null\n{"a":1}', '[null,{"a":1}]', '{}\n\ufeff{"a":1}'])
+def test_a_null_or_empty_row_is_a_row_of_nulls(project, content):
+    project.file("t.json", content)
+
+    assert project.rows("SELECT * FROM t") == [(None,), (1,)]

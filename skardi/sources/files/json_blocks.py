@@ -2,27 +2,36 @@
 
 import json
 import re
+from collections import Counter, deque
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import pyarrow as pa
+import pyarrow.compute as pc
 import pyarrow.json
 
+from skardi.columns.parsing import FLOAT_DIGITS, rounded_by_float
 from skardi.domain.errors import excerpt
 from skardi.domain.json_values import JSON_STRING
 from skardi.sources.files.text import MAX_RECORD_BYTES, Malformed, read_text
 from skardi.system.objects import Place
 
-_BETWEEN = re.compile(r"[\s,]*")
+MAX_DEPTH = 200
+"""The deepest nesting that is read. Arrow's parser overflows the stack if nothing limits it."""
+
+_BETWEEN = re.compile(r"[\s,\ufeff]*")  # Files that were joined keep their byte-order marks.
 _BLANK = b" \t\r\n\x1a\0"
+_STEPS = bytes.maketrans(b"[{]}", b"\x01\x01\xff\xff")  # As signed bytes, 1 and -1.
+_NOT_STRUCTURE = bytes(set(range(256)) - set(b'[]{}"'))
+_ONLY_NUMBERS = bytes(byte if byte in b"0123456789.+-eE" else 32 for byte in range(256)).lower()
 
 
-class Digits(str):
-    """A number with a fraction, as the file spells it."""
+class Number(str):
+    """A JSON number, as the file spells it."""
 
-
-_decode = json.JSONDecoder(parse_float=Digits, parse_constant=Digits).raw_decode
+    __slots__ = ()
 
 
 @dataclass(frozen=True, slots=True)
@@ -30,9 +39,40 @@ class Block:
     data: bytes
     has_commas: bool
 
+    def check_nesting(self) -> None:
+        """Raise if the rows are nested too deeply, or close a bracket that they did not open."""
+        unescaped = self.data
+        if b"\\" in unescaped:
+            unescaped = unescaped.replace(b"\\\\", b"").replace(b'\\"', b"")
+        # Most strings hold no bracket, and `replace` drops those far faster than the pattern can.
+        structure = unescaped.translate(_STEPS, _NOT_STRUCTURE).replace(b'""', b"")
+        brackets = JSON_STRING.sub(b"", structure)
+        steps = pa.Array.from_buffers(pa.int8(), len(brackets), [None, pa.py_buffer(brackets)])
+        depths = pc.min_max(pc.cumulative_sum(steps.cast(pa.int32()))).as_py()
+        if (depths["max"] or 0) > MAX_DEPTH:
+            raise Malformed(f"a row is nested more than {MAX_DEPTH} deep, or is never closed")
+        if (depths["min"] or 0) < 0:
+            deque(self.objects(), maxlen=0)  # The parser's error says where.
+
+    def may_round(self) -> bool:
+        """Say whether a float would round any fraction here. Digits in strings count too."""
+        spaced = pa.array([self.data.translate(_ONLY_NUMBERS)], pa.string())
+        words = pc.ascii_split_whitespace(spaced).flatten()
+        words = words.filter(pc.greater_equal(pc.binary_length(words), len("1e400")))
+        is_long = pc.greater(pc.binary_length(words), FLOAT_DIGITS)
+        words = words.filter(pc.or_(is_long, pc.greater(pc.find_substring(words, "e"), 0)))
+        is_fraction = pc.match_substring_regex(words, r"^-?\d+(\.\d+|(\.\d+)?e[+-]?\d+)$")
+        return len(rounded_by_float(words.filter(is_fraction))) > 0
+
     def table(self, schema: pa.Schema | None = None) -> pa.Table:
-        """Parsed by Arrow: all columns, or only those of `schema`. Raises `pa.ArrowInvalid`."""
+        """Parse with Arrow all columns, or only those of `schema`.
+
+        Raises `pa.ArrowInvalid` for what Arrow cannot read, or would read wrongly.
+        """
         data = self.data
+        # Arrow crashes if the first row is `null`, and takes a NUL for the end of the block.
+        if not data.startswith(b"{") or b"\0" in data:
+            raise pa.ArrowInvalid("not a sequence of objects")
         if self.has_commas:
             data = b'{"rows":[' + data + b"]}"
             if schema is not None:
@@ -46,27 +86,46 @@ class Block:
                 unexpected_field_behavior="infer" if schema is None else "ignore",
             ),
         )
+        # While it infers a list's type, Arrow drops the list's leading nulls but still counts
+        # them in its offsets (apache/arrow#51305). Only a full validation notices.
+        # An escaped half of a surrogate pair could likewise leave a string that is not UTF-8.
+        table.validate(full=schema is None or b"\\" in data)
         if not self.has_commas:
             return table
-        rows = table["rows"].combine_chunks().flatten()
-        if not pa.types.is_struct(rows.type) or rows.null_count:
-            raise pa.ArrowInvalid("not an array of objects")
-        return pa.Table.from_struct_array(rows)
+        return pa.Table.from_struct_array(table["rows"].combine_chunks().flatten())
 
-    def objects(self) -> Iterator[dict[str, Any]]:
-        """Parsed one by one, for what Arrow refuses."""
+    def objects(self, repeated_keys: set[str] | None = None) -> Iterator[dict[str, Any]]:
+        """Parse the rows one by one, with each number as a `Number`.
+
+        If an object has a key twice, its last value counts, and the key joins `repeated_keys`.
+        """
+        decode = json.JSONDecoder(
+            parse_int=Number,
+            parse_float=Number,
+            parse_constant=Number,
+            object_pairs_hook=None if repeated_keys is None else partial(_object, repeated_keys),
+        ).raw_decode
         text, position = self.data.decode(), 0
         while (position := _skip(text, position)) < len(text):
+            start = position
             try:
-                value, position = _decode(text, position)
+                value, position = decode(text, position)
             except json.JSONDecodeError as error:
                 near = excerpt(text[max(error.pos - 30, 0) : error.pos + 30])
                 raise Malformed(f"it is not JSON near {near}: {error.msg}") from None
-            except (RecursionError, ValueError) as error:
-                raise Malformed(f"it cannot be read as JSON: {error}") from None
-            if not isinstance(value, dict):
-                raise Malformed(f"each row must be a JSON object, and one is {excerpt(value)}")
-            yield value
+            except RecursionError:
+                raise Malformed(f"a row is nested more than {MAX_DEPTH} deep") from None
+            if value is not None and not isinstance(value, dict):
+                row = excerpt(text[start:position])
+                raise Malformed(f"each row must be a JSON object, and one is {row}")
+            yield value or {}
+
+
+def _object(repeated_keys: set[str], pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    result = dict(pairs)
+    if len(result) < len(pairs):
+        repeated_keys.update(key for key, n in Counter(key for key, _ in pairs).items() if n > 1)
+    return result
 
 
 def _skip(text: str, position: int) -> int:
