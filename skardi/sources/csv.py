@@ -5,6 +5,7 @@ that changes after its sample. So cells are read as text, and typed by `columns.
 """
 
 import re
+import string
 from collections.abc import Iterator
 from dataclasses import asdict, replace
 from functools import reduce
@@ -17,9 +18,10 @@ from skardi.columns.date_formats import with_times
 from skardi.columns.inference import Conventions, Profile
 from skardi.columns.parsing import GAPS, Spelling, parse
 from skardi.domain import object_stores
-from skardi.domain.specs import SourceSpec
+from skardi.domain.specs import Options, SourceSpec
 from skardi.sources.files.csv_blocks import text_batches
-from skardi.sources.files.csv_layout import Layout, find_layout
+from skardi.sources.files.csv_dialect import Dialect
+from skardi.sources.files.csv_layout import Layout, LayoutOptions, find_layout
 from skardi.sources.files.inferred import InferredSource
 from skardi.sources.files.text import Malformed, read_text
 from skardi.system.ahead import map_ahead
@@ -34,6 +36,9 @@ class CsvSource(InferredSource):
     OPTIONS = (
         "has_header",
         "delimiter",
+        "quote",
+        "escape",
+        "keep_empty_rows",
         "schema_infer_max_records",
         "encoding",
         "null_values",
@@ -47,14 +52,10 @@ class CsvSource(InferredSource):
     def __init__(self, spec: SourceSpec) -> None:
         super().__init__(spec)
         options = spec.options
-        self._has_header = options.flag("has_header", True)
+        self._layout_options = _layout_options(options)
         self._sample = options.count("schema_infer_max_records", 0)
-        self._skip_rows = options.count("skip_rows", 0) if options.text("skip_rows") else None
+        self._keeps_empty_rows = options.flag("keep_empty_rows", False)
         self._nulls = options.items("null_values")
-        delimiter = options.text("delimiter")
-        self._delimiter = delimiter and _DELIMITER_NAMES.get(delimiter.lower(), delimiter)
-        if (d := self._delimiter) and (len(d) > 1 or not d.isascii() or d in '"\r\n'):
-            raise options.error("delimiter", f"expected one ASCII character, found '{delimiter}'")
         mark, date_format = options.text("decimal_separator"), options.text("date_format")
         if mark not in (None, ".", ","):
             raise options.error("decimal_separator", f"expected '.' or ',', found '{mark}'")
@@ -66,18 +67,22 @@ class CsvSource(InferredSource):
 
     def infer(self, files: tuple[Place, ...], warnings: list[str]) -> tuple[pa.Schema, Any]:
         profiles: dict[str, Profile] = {}
+        layouts: dict[Place, Layout] = {}
         file_notes = {}
         for file in files:
             with self.blaming(file):
-                file_notes[str(file)] = self._survey(file, profiles, warnings)
-        layouts = [notes["layout"] for notes in file_notes.values()]
+                layouts[file], file_notes[str(file)] = self._survey(file, profiles, warnings)
         # A delimiter at the end of every line is no column.
-        while self._has_header and len(profiles) > 1:
-            last = f"column_{len(profiles)}"
-            if last not in profiles or not profiles[last].is_empty or self._sample:
-                break
-            del profiles[last]
-        semicolons = any(layout["delimiter"] == ";" for layout in layouts)
+        columns_of = {
+            file: layout.names if self._sample else _without_empty_tail(layout, profiles)
+            for file, layout in layouts.items()
+        }
+        for file, names in columns_of.items():
+            if odd := ", ".join(sorted(set(names) ^ set(columns_of[files[0]]))):
+                with self.blaming(file):
+                    raise Malformed(f"its columns differ from the first file's in {odd}")
+        profiles = {name: profiles[name] for name in columns_of[files[0]]}
+        semicolons = any(layout.dialect.delimiter == ";" for layout in layouts.values())
         spellings = self._spellings(profiles, semicolons, warnings)
         schema = pa.schema((name, spelling.type) for name, spelling in spellings.items())
         columns = {name: {**asdict(s), "type": None} for name, s in spellings.items()}
@@ -85,30 +90,33 @@ class CsvSource(InferredSource):
 
     def _survey(
         self, file: Place, profiles: dict[str, Profile], warnings: list[str]
-    ) -> dict[str, Any]:
-        """Add one file's values to the profiles, and return what reading it takes."""
+    ) -> tuple[Layout, dict[str, Any]]:
+        """Add one file's values to the profiles, and return its layout and the notes for `read`."""
         encoding = self.encoding_of(file, warnings)
         guesses: list[str] = []
-        head = next(read_text(file, encoding), "")
-        layout = find_layout(head, self._delimiter, self._has_header, self._skip_rows, guesses)
-        if profiles and (odd := set(profiles) ^ set(layout.names)):
-            raise Malformed(f"its columns differ from the first file's in {', '.join(sorted(odd))}")
+        layout = find_layout(read_text(file, encoding), self._layout_options, guesses)
         for name in layout.names:
             profiles.setdefault(name, Profile(self._conventions))
-        rows = blanks = 0
+        blanks = headers = 0
         last: list[str | None] = []
-        for batch in self._profiled(text_batches(file, encoding, layout, layout.names), profiles):
-            rows += batch.num_rows
+        batches = text_batches(file, encoding, layout, layout.names, check_quoting=True)
+        for batch in self._profiled(batches, profiles):
             blanks += (is_blank := _blank_rows(batch)).true_count
+            headers += _count_headers(batch, layout)
             filled = batch.filter(pc.invert(is_blank)) if is_blank.true_count else batch
             last = [cells[-1].as_py() for cells in filled.columns] if filled.num_rows else last
         if _TOTAL.fullmatch(label := next(filter(None, last), "")):
             guesses.append(f"its last row ({label!r}) looks like a sum, and is read as data")
-        if blanks:
-            guesses.append(f"{blanks} row(s) with no value in any cell are left out")
+        if headers:
+            guesses.append(f"{headers} row(s) repeat the header, and are read as data")
+        if blanks and not self._keeps_empty_rows:
+            guesses.append(
+                f"{blanks} row(s) with no value in any cell are left out; the option "
+                "`keep_empty_rows` keeps them"
+            )
         warnings += [f"{file.name}: {guess}" for guess in guesses]
-        may_have_blanks = bool(blanks or self._sample)
-        return {"encoding": encoding, "layout": asdict(layout), "blanks": may_have_blanks}
+        drops_blanks = bool(blanks or self._sample) and not self._keeps_empty_rows
+        return layout, {"encoding": encoding, "layout": asdict(layout), "blanks": drops_blanks}
 
     def _profiled(
         self, batches: Iterator[pa.RecordBatch], profiles: dict[str, Profile]
@@ -126,11 +134,11 @@ class CsvSource(InferredSource):
         self, profiles: dict[str, Profile], semicolons: bool, warnings: list[str]
     ) -> dict[str, Spelling]:
         marks = {mark for profile in profiles.values() for mark in profile.decimal_marks()}
-        said = self._conventions
+        said, is_sampled = self._conventions, self._sample > 0
         spellings = {}
         for name, profile in profiles.items():
             finding = profile.conclude(marks, comma_is_likely=semicolons)
-            spelling = replace(finding.spelling, checked=not self._sample)
+            spelling = replace(finding.spelling, checked=not is_sampled, is_sampled=is_sampled)
             if kind := self.overrides.get(name):
                 formats = spelling.date_formats
                 if said.date_format and not pa.types.is_temporal(spelling.type):
@@ -145,13 +153,13 @@ class CsvSource(InferredSource):
 
     def read(self, file: Place, schema: pa.Schema, notes: Any) -> Iterator[pa.RecordBatch]:
         known = notes["files"][str(file)]
-        layout = Layout(**known["layout"])
+        layout = Layout(**{**known["layout"], "dialect": Dialect(**known["layout"]["dialect"])})
         spellings = {
             field.name: Spelling(**{**notes["columns"][field.name], "type": field.type})
             for field in schema
         }
         columns = layout.names if known["blanks"] else schema.names
-        for batch in text_batches(file, known["encoding"], layout, columns):
+        for batch in text_batches(file, known["encoding"], layout, columns, self._sample > 0):
             if known["blanks"]:
                 batch = batch.filter(pc.invert(_blank_rows(batch)))
             arrays = [
@@ -164,6 +172,46 @@ class CsvSource(InferredSource):
         if not self._nulls:
             return text
         return pc.if_else(pc.is_in(text, pa.array(self._nulls)), None, text)
+
+
+def _layout_options(options: Options) -> LayoutOptions:
+    delimiter = options.text("delimiter")
+    delimiter = delimiter and _DELIMITER_NAMES.get(delimiter.lower(), delimiter)
+    quote, escape = options.text("quote") or '"', options.text("escape") or ""
+    quote = "" if quote.lower() == "none" else quote
+    escape = "" if escape == quote else escape  # A doubled quote is always read as one.
+    if delimiter and (
+        len(delimiter) > 1 or not delimiter.isascii() or delimiter in f"\0\r\n{quote}"
+    ):
+        raise options.error("delimiter", f"expected one ASCII character, found '{delimiter}'")
+    marks = set(string.punctuation) - set(delimiter or ",;|")
+    for name, mark in (("quote", quote), ("escape", escape)):
+        if mark and mark not in marks:
+            raise options.error(
+                name, f"expected one punctuation mark that is not a delimiter, found '{mark}'"
+            )
+    skip_rows = options.count("skip_rows", 0) if options.text("skip_rows") else None
+    has_header = options.flag("has_header", True)
+    return LayoutOptions(delimiter or None, quote, escape, has_header, skip_rows)
+
+
+def _without_empty_tail(layout: Layout, profiles: dict[str, Profile]) -> list[str]:
+    """Return a file's columns, without the last ones if they have neither name nor values."""
+    names = list(layout.names)
+    while len(names) > len(layout.names) - layout.unnamed and profiles[names[-1]].is_empty:
+        names.pop()
+    return names
+
+
+def _count_headers(batch: pa.RecordBatch, layout: Layout) -> int:
+    """Count the rows that repeat the header, as they do in files that were joined."""
+    named = layout.names[: len(layout.names) - layout.unnamed]
+    for name in reversed(named):  # The first cell comes last, since it may have a byte-order mark.
+        matches = pc.ends_with if name == named[0] and len(named) > 1 else pc.equal
+        batch = batch.filter(matches(batch[name], name))
+        if not batch.num_rows:
+            break
+    return int(batch.num_rows)
 
 
 def _first_rows(batches: Iterator[pa.RecordBatch], count: int) -> Iterator[pa.RecordBatch]:

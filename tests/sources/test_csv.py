@@ -1,14 +1,17 @@
 import gzip
+import re
 import time
 from datetime import UTC, date, datetime
 from decimal import Decimal
 
 import pyarrow as pa
 import pytest
+import yaml
 
+from skardi.columns.inference import NumberProfile
 from skardi.domain.errors import SkardiError
 from skardi.sources.csv import CsvSource
-from skardi.sources.files import text
+from skardi.sources.files import inferred, text
 from tests.kit.waiting import until
 
 CLEAN = 'id,name,price\n1,"Zoë, ""Z""",1.5\n2,"two\nlines",1234.25\n3,,\n'
@@ -195,3 +198,184 @@ def test_a_file_is_inferred_once_for_each_version_even_across_processes(project,
 
     assert project.rows("SELECT max(n) FROM t") == [(1,)]
     assert project.load().bench.engine.catalog.find(("t",)).table.schema.types == [pa.int64()]
+
+
+def test_what_another_version_of_the_inference_cached_is_not_used(project, monkeypatch):
+    path = project.file("t.csv", "n\n" + "1\n" * 200_000)
+    until(lambda: time.time() - path.stat().st_ctime > 0.05)
+    with monkeypatch.context() as older:
+        older.setattr(inferred, "_INFERENCE_VERSION", 0)
+        older.setattr(NumberProfile, "exact_type", lambda *_: pa.float32())
+        assert project.table("SELECT max(n) FROM t").schema.types == [pa.float32()]
+
+    assert project.load().bench.engine.catalog.find(("t",)).table.schema.types == [pa.int64()]
+
+
+def advised(error):
+    """Return each option that an error spells out, as the context file would hold it."""
+    return [yaml.safe_load(option) for option in re.findall(r"`(\w+: [^`]+)`", error.message)]
+
+
+def refusal(project, content):
+    project.file("t.csv", content)
+    with pytest.raises(SkardiError) as raised:
+        project.rows("SELECT * FROM t")
+    return raised.value
+
+
+@pytest.mark.parametrize(
+    "values",
+    [
+        ["plain", "red;blue", "green;grey", "black;white"],
+        ["plain", "red,blue", "green,grey"],
+        ["Smith, John", "Doe, Jane"],
+        ["a|b,c;d\te", "f|g,h;i\tj"],
+    ],
+)
+def test_a_header_that_may_be_a_title_is_refused_with_advice_that_works(project, values):
+    content = "\n".join(["note", *values])
+    as_title, as_one_column = advised(refusal(project, content))
+
+    project.file("t.csv", content, options=as_one_column)
+    assert project.table("SELECT * FROM t").to_pydict() == {"note": values}
+
+    project.file("t.csv", content, options=as_title)
+    assert project.table("SELECT * FROM t").num_columns == 2
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        "Report\nname;town\nAnn;1\n",
+        "Report\n\nname;town\nAnn;Oslo\n",
+        "#report\nname;town\nAnn;Oslo\n",
+        "Our people;\nname;town\nAnn;Oslo\n",
+        "Our people\nname,town\nAnn,Oslo\n",
+    ],
+)
+def test_a_title_is_skipped_where_something_shows_it_to_be_one(project, caplog, content):
+    project.file("t.csv", content)
+
+    assert project.rows("SELECT name FROM t") == [("Ann",)]
+    assert "above the header are skipped" in caplog.text
+
+
+@pytest.mark.parametrize(
+    ("content", "values"),
+    [
+        ('i,v\n1,"say \\"hi\\" now"\n', ['say "hi" now']),
+        ('i,v\n1,"a\\", b"\n2,"C:\\temp\\\\"\n', ['a", b', "C:\\temp\\"]),
+        ("i,v\n1,a\\,b\n", ["a,b"]),
+        ('i\tv\n1\t"Heroes" by Bowie\n', ['"Heroes" by Bowie']),
+        ('i,v\n1,"5 disk\n2,x\n3,"7 disk\n', ['"5 disk', "x", '"7 disk']),
+        ('"i,v\n1,x\n', ["x"]),
+    ],
+)
+def test_faulty_quoting_is_refused_with_advice_that_works(project, content, values):
+    (options,) = advised(refusal(project, content))
+
+    project.file("t.csv", content, options=options)
+
+    assert project.table("SELECT v FROM t")["v"].to_pylist() == values
+
+
+@pytest.mark.parametrize(
+    "content",
+    ["a,b\n1,x,\n2,y,\n", "a,b,\n1,x\n2,y\n", "a,b,\n1,x,\n2,y,\n", "a;b\r\n1;x;;\r\n2;y;;\r\n"],
+)
+def test_a_delimiter_at_the_end_of_each_row_is_no_column(project, caplog, content):
+    project.file("t.csv", content)
+
+    assert project.rows("SELECT * FROM t") == [(1, "x"), (2, "y")]
+    assert caplog.text == ""
+
+
+def test_a_value_after_such_a_delimiter_is_refused(project):
+    assert "'late' beyond" in refusal(project, "a,b\n" + "1,x,\n" * 300 + "2,y,late\n").message
+
+
+def test_files_of_a_folder_may_differ_in_that_delimiter(project):
+    (project.path / "d").mkdir()
+    (project.path / "d/1.csv").write_text("a,b,\n1,x,\n")
+    (project.path / "d/2.csv").write_text("a,b\n2,y\n")
+    project.source("t", "csv", "d")
+
+    assert project.rows("SELECT * FROM t ORDER BY a") == [(1, "x"), (2, "y")]
+
+
+@pytest.mark.parametrize(
+    ("content", "columns"),
+    [
+        ('a, b\n"  x ", "y, z"\n', {"a": ["  x "], "b": ["y, z"]}),
+        ('"a, b",c\n x , y\n', {"a, b": [" x "], "c": [" y"]}),
+        ("a,column_2\n1,\n", {"a": [1], "column_2": [None]}),
+        (f"a,{'b' * 140_000}\n1,2\n", {"a": [1], "b" * 140_000: [2]}),
+    ],
+    ids=lambda value: repr(value)[:24],
+)
+def test_names_and_quoted_spaces_are_kept(project, content, columns):
+    project.file("t.csv", content)
+
+    assert project.table("SELECT * FROM t").to_pydict() == columns
+
+
+@pytest.mark.parametrize(
+    ("content", "rows"),
+    [("a\n1\n\n2\n", [(1,), (None,), (2,)]), ("a,b\n1,1\n,\n", [(1, 1), (None, None)])],
+)
+def test_empty_rows_are_left_out_with_a_warning_or_kept(project, caplog, content, rows):
+    project.file("t.csv", content)
+    assert project.rows("SELECT * FROM t") == [row for row in rows if any(row)]
+    assert "`keep_empty_rows`" in caplog.text
+
+    project.file("t.csv", content, options={"keep_empty_rows": True})
+    assert project.rows("SELECT * FROM t") == rows
+
+
+@pytest.mark.parametrize(
+    ("content", "warning"),
+    [
+        ("a,b\nx,y\n\ufeffa,b\nz,w\n", "1 row(s) repeat the header"),
+        ("Report\na;b\nx;y\nz;w\nv;u\nThe end\nPage 1\n", "read as one column"),
+    ],
+)
+def test_a_layout_that_looks_wrong_is_pointed_out(project, caplog, content, warning):
+    project.file("t.csv", content)
+
+    assert project.rows("SELECT count(*) FROM t") == [(content.count("\n") - 1,)]
+    assert warning in caplog.text
+
+
+@pytest.mark.parametrize(
+    "cells",
+    [
+        ["1.234567890123456789e16"],
+        ["0.12345678901234567891", "1e5"],
+        ["99999999999999.99", "NaN"],
+        ["1.5e400"],
+        ["1.5e-400"],
+        ["192.168.100.200", "10.100.100.101"],
+        ["2026-01-01 00:00:00.123456789", "9999-12-31"],
+    ],
+)
+def test_a_column_that_its_apparent_type_would_change_is_text(project, cells):
+    assert column(project, *cells).to_pylist() == cells
+
+
+def test_floats_printed_at_length_stay_floats(project):
+    assert column(project, f"{0.1:.18e}", f"{1e22 / 3:.18e}").to_pylist() == [0.1, 1e22 / 3]
+
+
+@pytest.mark.parametrize("cells", [["1", "007"], ["1.5", "12345678901234567.89"], ["1.5", "1e400"]])
+def test_a_value_after_the_sample_is_never_changed_to_fit(project, cells):
+    with pytest.raises(SkardiError, match=f"column 'v': '{cells[1]}'"):
+        column(project, *cells, options={"schema_infer_max_records": 1})
+
+
+@pytest.mark.parametrize(
+    ("cell", "date_format"),
+    [("01.02", "%d.%d"), ("01.01.0001 00:00+0500", "%d.%m.%Y %H:%M%z")],
+)
+def test_a_time_that_strptime_cannot_give_is_named(project, cell, date_format):
+    with pytest.raises(SkardiError, match="column 'v'"):
+        column(project, cell, options={"date_format": date_format}, schema={"v": "timestamptz"})

@@ -1,29 +1,47 @@
 """Finding a CSV file's delimiter and header, from its first lines."""
 
-import csv
 import io
 import re
 from collections import Counter
-from dataclasses import dataclass
-from itertools import islice
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from itertools import chain, islice
 
 from skardi.columns.types import distinct_names
-from skardi.sources.files.text import Malformed
+from skardi.domain.errors import excerpt
+from skardi.sources.files.csv_dialect import Dialect
+from skardi.sources.files.text import MAX_RECORD_BYTES, Malformed
 
 _DELIMITERS = "\t;|,"
 _SAMPLE_ROWS = 200
 _SAMPLE_CHARACTERS = 120_000
 _NUMBER = re.compile(r"[+-]?[\d.,]*\d")
+_TYPED = re.compile(r"\W{0,2}\d[\d\W]*(T[\d\W]+Z?)?|true|false", re.IGNORECASE)
+"""A number, an amount, a date or a boolean, loosely."""
+_EXCEL_HINT = re.compile(r'"?sep=([^"\r\n\x80-\U0010ffff])"?[,;\t]*(\r\n?|\n)')
+
+
+@dataclass(frozen=True, slots=True)
+class LayoutOptions:
+    """What the user has said about the file."""
+
+    delimiter: str | None = None
+    quote: str = '"'
+    escape: str = ""
+    has_header: bool = True
+    skip_rows: int | None = None
 
 
 @dataclass(frozen=True, slots=True)
 class Layout:
-    delimiter: str
+    dialect: Dialect
     names: list[str]
     body_offset: int
     """How many characters come before the first row of data."""
-    padded: bool
-    """Whether spaces were typed beside the delimiters."""
+    unnamed: int = 0
+    """How many of the last columns have an empty cell in the header."""
+    surplus: int = 0
+    """How many empty cells each row has beyond the header's, from delimiters at its end."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -36,72 +54,110 @@ class _Row:
     def filled(self) -> int:
         return sum(1 for cell in self.cells if cell.strip())
 
+    @property
+    def used_width(self) -> int:
+        """The number of cells, without the empty ones at the end."""
+        return max((n for n, cell in enumerate(self.cells, start=1) if cell.strip()), default=0)
+
 
 @dataclass(frozen=True, slots=True)
 class _Reading:
     """The first lines, as they would be with one delimiter."""
 
-    delimiter: str
+    dialect: Dialect
     titles: list[_Row]
     rows: list[_Row]
+    is_given: bool
+    """Whether the user or the file has named this delimiter."""
 
     @property
     def width(self) -> int:
         return len(self.rows[0].cells)
 
     @property
+    def body_width(self) -> int:
+        """The width of the rows. It differs from the header's if only one ends in delimiters."""
+        widths = {len(row.cells) for row in self.rows[1:]}
+        if len(widths) != 1 or (self.width == 1 and not self.is_given):
+            return self.width
+        width = widths.pop()
+        only_empty_cells_differ = all(row.used_width <= min(width, self.width) for row in self.rows)
+        return width if only_empty_cells_differ else self.width
+
+    @property
     def merit(self) -> tuple[bool, float, int]:
-        even = sum(len(row.cells) == self.width for row in self.rows) / len(self.rows)
+        width = self.body_width
+        even = (1 + sum(len(row.cells) == width for row in self.rows[1:])) / len(self.rows)
         return self.width > 1, even, -len(self.titles)
 
 
-def find_layout(
-    head: str, delimiter: str | None, has_header: bool, skip_rows: int | None, warnings: list[str]
-) -> Layout:
-    start = sum(map(len, islice(io.StringIO(head, newline=""), skip_rows or 0)))
-    if hint := re.compile(r'"?sep=(.)"?[,;\t]*(\r\n?|\n)').match(head, start):  # Excel's own line.
+def find_layout(text: Iterator[str], options: LayoutOptions, warnings: list[str]) -> Layout:
+    """Return the layout of the file whose text is given, with a warning for each guess."""
+    head, is_whole = _head(text, options.skip_rows or 0)
+    start = sum(map(len, islice(io.StringIO(head, newline=""), options.skip_rows or 0)))
+    delimiter = options.delimiter
+    if hint := _EXCEL_HINT.match(head, start):
         delimiter, start = delimiter or hint[1], hint.end()
-    may_skip = has_header and skip_rows is None
-    readings = [r for d in delimiter or _DELIMITERS if (r := _read(head, start, d, may_skip))]
+    may_skip = options.has_header and options.skip_rows is None
+    readings = []
+    for candidate in delimiter or _DELIMITERS:
+        dialect = Dialect(candidate, options.quote, options.escape)
+        if rows := _sample(head, start, dialect, is_whole):
+            count = _titles(rows) if may_skip else 0
+            readings.append(_Reading(dialect, rows[:count], rows[count:], bool(delimiter)))
     if not readings:
-        raise Malformed("it is empty")
-    best = max(readings, key=lambda r: (r.merit, r.width == 1 and r.delimiter == ","))
-    if best.width > 1 and (
-        rivals := [r for r in readings if r is not best and r.merit == best.merit]
-    ):
+        raise Malformed("it is empty" if is_whole else "its first row has no end within 1 MB")
+    best = _choose(readings, options.has_header, warnings)
+    if not options.has_header:
+        return Layout(best.dialect, [f"column_{n}" for n in range(1, best.width + 1)], start)
+    if best.titles:
+        _accept_titles(best, head, warnings)
+    return _under_header(best, head, warnings)
+
+
+def _head(text: Iterator[str], skip_rows: int) -> tuple[str, bool]:
+    """Return enough of the file's start to judge it by, and whether that is the whole file."""
+    pieces: list[str] = []
+    size = lines = 0
+    for piece in text:
+        if size >= 1_000_000 and (lines > skip_rows + 2 or size > MAX_RECORD_BYTES):
+            return "".join(pieces), False
+        pieces.append(piece)
+        size, lines = size + len(piece), lines + (piece.count("\n") or piece.count("\r"))
+    return "".join(pieces), True
+
+
+def _sample(head: str, start: int, dialect: Dialect, is_whole: bool) -> list[_Row]:
+    """Return the first rows that have a value."""
+    rows: list[_Row] = []
+    offset = start
+    for cells, end in dialect.rows(head.rstrip("\x1a\0"), start):
+        if end == len(head) and not is_whole:
+            break  # The head may end within this row.
+        if (row := _Row(cells, offset, end)).filled:
+            rows.append(row)
+        offset = end
+        if len(rows) == _SAMPLE_ROWS or (len(rows) > 2 and end - start > _SAMPLE_CHARACTERS):
+            break
+    return rows
+
+
+def _choose(readings: list[_Reading], has_header: bool, warnings: list[str]) -> _Reading:
+    best = max(readings, key=lambda r: (r.merit, r.width == 1 and r.dialect.delimiter == ","))
+    if best.width == 1:
+        split = [r for r in readings if sum(len(row.cells) > 1 for row in r.rows) * 2 > len(r.rows)]
+        if split:
+            warnings.append(
+                f"it is read as one column, though most rows hold {split[0].dialect.delimiter!r}; "
+                "the options `delimiter` and `skip_rows` settle it"
+            )
+    elif rivals := [r for r in readings if r is not best and r.merit == best.merit]:
         best = max([best, *rivals], key=lambda r: r.width) if has_header else best
         warnings.append(
-            f"{best.delimiter!r} is taken for the delimiter; the option `delimiter` settles it"
+            f"{best.dialect.delimiter!r} is taken for the delimiter; the option `delimiter` "
+            "settles it"
         )
-    first = best.rows[0]
-    if best.titles:
-        title = head[best.titles[0].start : best.titles[0].end].strip()[:60]
-        warnings.append(
-            f"{title!r} is taken for a title above the header; the option `skip_rows` settles it"
-        )
-    if not has_header:
-        names = [f"column_{n}" for n in range(1, best.width + 1)]
-        return Layout(best.delimiter, names, first.start, False)
-    if _looks_like_data(first):
-        warnings.append("the header holds numbers; if it is a row of data, set `has_header: false`")
-    line = head[first.start : first.end]
-    padded = best.width > 1 and line.count(f"{best.delimiter} ") >= best.width - 1
-    return Layout(best.delimiter, _names(first.cells, warnings), first.end, padded)
-
-
-def _read(head: str, start: int, delimiter: str, may_skip: bool) -> _Reading | None:
-    text = io.StringIO(head[start : start + _SAMPLE_CHARACTERS], newline="")
-    rows, offset = [], start
-    for cells in islice(csv.reader(text, delimiter=delimiter, skipinitialspace=True), _SAMPLE_ROWS):
-        rows.append(_Row(cells, offset, start + text.tell()))
-        offset = rows[-1].end
-    if offset == start + _SAMPLE_CHARACTERS and len(rows) > 1:
-        rows.pop()  # The sample ends within it.
-    rows = [row for row in rows if row.filled]
-    if not rows:
-        return None
-    count = _titles(rows) if may_skip else 0
-    return _Reading(delimiter, rows[:count], rows[count:])
+    return best
 
 
 def _titles(rows: list[_Row]) -> int:
@@ -116,6 +172,82 @@ def _titles(rows: list[_Row]) -> int:
             follows = all(len(later.cells) > 1 for later in rows[count:-1])
             return count if is_header and follows and count < len(rows) - 1 else 0
     return 0
+
+
+def _accept_titles(reading: _Reading, head: str, warnings: list[str]) -> None:
+    """Warn that the first lines are skipped, or raise if they may as well be a header and data."""
+    first, header = reading.titles[0], reading.rows[0]
+    title = head[first.start : first.end].strip()[:60]
+    lines = len(io.StringIO(head[: header.start], newline="").readlines())
+    is_one_column = all(len(row.cells) == 1 for row in reading.titles)
+    if not (_has_signs_of_title(reading, head) or (reading.is_given and is_one_column)):
+        otherwise = "if it is the header, set `skip_rows: 0`"
+        if is_one_column:
+            unused = next((d for d in ",;|\t" if d not in head), "\x1f")
+            otherwise = f'if the file has one column, set `delimiter: "{repr(unused)[1:-1]}"`'
+        raise Malformed(
+            f"{title!r} may be the header, or a title above the header "
+            f"{excerpt(head[header.start : header.end].strip())}; if it is a title, set the "
+            f"option `skip_rows: {lines}`; {otherwise}"
+        )
+    for row in reading.titles:
+        if re.search(r"[\r\n]", "".join(row.cells)):  # A stray quote may have swallowed rows.
+            reading.dialect.check_quoting(head[row.start : row.end].encode())
+    warnings.append(
+        f"{title!r} is taken for a title, and {lines} line(s) above the header are skipped; the "
+        "option `skip_rows` settles it"
+    )
+
+
+def _has_signs_of_title(reading: _Reading, head: str) -> bool:
+    """Say whether anything but their width sets the first lines apart from a header and data."""
+    header, body = reading.rows[0], reading.rows[1:]
+    for index, name in enumerate(header.cells):
+        cells = [cell for row in body for cell in row.cells[index : index + 1] if cell.strip()]
+        typed = sum(1 for cell in cells if _TYPED.fullmatch(cell.strip()))
+        if name.strip() and not _TYPED.fullmatch(name.strip()) and typed * 2 > len(cells):
+            return True  # A word above numbers or dates is a column's name.
+    if {*header.cells} & {*chain.from_iterable(row.cells for row in body)} - {""}:
+        return False  # The supposed names come again as values.
+    titles = reading.titles
+    are_phrases = all(" " in row.cells[0].strip() for row in titles)
+    is_set_apart = titles[-1].end < header.start and (are_phrases or len(titles) == 1)
+    is_comment = all(row.cells[0].startswith("#") for row in titles)
+    is_from_spreadsheet = all(len(row.cells) == reading.width for row in titles) and (
+        are_phrases or (reading.width > 2 and len(titles) == 1)
+    )
+    # Values often hold a semicolon, a bar, or a comma and a space, but seldom a bare comma or tab.
+    is_plainly_split = reading.dialect.delimiter in ",\t" and not _is_padded(reading, head)
+    return is_set_apart or is_comment or is_from_spreadsheet or (are_phrases and is_plainly_split)
+
+
+def _under_header(reading: _Reading, head: str, warnings: list[str]) -> Layout:
+    header, dialect = reading.rows[0], reading.dialect
+    line = head[header.start : header.end]
+    dialect.check_quoting(dialect.without_padding(line.encode()))
+    if "\0" in line:
+        raise Malformed(
+            "its header holds a NUL character; if it is text, set the option `encoding`"
+        )
+    if _looks_like_data(header):
+        warnings.append("the header holds numbers; if it is a row of data, set `has_header: false`")
+    names = _names(header.cells[: reading.body_width], warnings)
+    return Layout(
+        replace(dialect, padded=_is_padded(reading, head)),
+        names,
+        header.end,
+        unnamed=len(names) - header.used_width,
+        surplus=reading.body_width - len(names),
+    )
+
+
+def _is_padded(reading: _Reading, head: str) -> bool:
+    """Say whether a space follows each of the header's delimiters."""
+    header, delimiter = reading.rows[0], reading.dialect.delimiter
+    spaced = head[header.start : header.end].count(f"{delimiter} ")
+    within_names = sum(cell.count(f"{delimiter} ") for cell in header.cells)
+    gaps = max(header.used_width - 1, 1)
+    return delimiter != " " and spaced - within_names >= gaps
 
 
 def _looks_like_data(row: _Row) -> bool:
