@@ -14,9 +14,10 @@ class Mysql8(servers.DatabaseServer):
     scheme = "mysql"
     connect = servers.Mariadb.connect
 
-    def __init__(self, program):
+    def __init__(self, program, *flags):
         super().__init__()
-        self.common = [program, "--no-defaults", f"--datadir={self.home}/data"]
+        self.program = program
+        self.common = [program, "--no-defaults", f"--datadir={self.home}/data", *flags]
         self.common += ["--innodb-redo-log-capacity=32M", "--innodb-flush-method=nosync"]
         self.call(*self.common, "--initialize-insecure")
         (self.home / "init.sql").write_text(

@@ -6,21 +6,21 @@ import pyarrow as pa
 import pytest
 
 from skardi.domain.errors import SkardiError
-from tests.kit.databases import MysqlDatabase
+from tests.kit.databases import Mysql8Database
+from tests.kit.mysql import BOTH, global_settings
 from tests.kit.proxy import Proxy, cut
 from tests.kit.waiting import until
 
 
-@pytest.fixture
-def db(project):
-    return MysqlDatabase(project)
+@pytest.fixture(params=BOTH)
+def db(request, project):
+    return request.param(project)
 
 
 @pytest.fixture(params=["LOAD DATA", "INSERT"])
 def either_path(request, db):
-    db.run(f"SET GLOBAL local_infile = {request.param == 'LOAD DATA'}")
-    yield
-    db.run("SET GLOBAL local_infile = true")
+    with global_settings(db.server, local_infile=request.param == "LOAD DATA"):
+        yield
 
 
 def test_an_instant_is_that_instant_and_a_default_keeps_the_servers_zone(project, db, either_path):
@@ -70,6 +70,8 @@ def test_a_zero_date_is_null_with_a_warning_on_every_path(project, db, caplog):
     ],
 )
 def test_a_value_is_read_exactly(project, db, declared, literal, value):
+    if declared == "INET6" and isinstance(db, Mysql8Database):
+        declared = "VARCHAR(9)"  # Only MariaDB has that type.
     db.run(f"CREATE TABLE t (v {declared})")
     db.run(f"INSERT INTO t VALUES ({literal}), (NULL)")
 
@@ -120,6 +122,21 @@ def test_a_collation_changes_no_select_update_or_delete(project, db, test, count
         ("TEXT CHARACTER SET latin1", "é", "🦀", "`v`|'v'"),
         ("CHAR(3)", "a", "a ", "trailing space"),
         ("ENUM('a', 'b')", "a", "2", "is none of"),
+        ("ENUM('a', '🦀', 'x\\ny')", "🦀", "2", "is none of"),
+        ("ENUM('a', 'why?', 'x\\ny')", "x\ny", "A", "is none of"),
+        ("SET('a', 'why?')", "a,why?", "why?,a", "in order"),
+        ("TINYTEXT", "abc", "x" * 255 + " ", "column 'v'"),
+        ("YEAR", pa.scalar(2026, pa.int16()), pa.scalar(2156, pa.int16()), "`v`|'v'"),
+        ("BIT(3)", 7, 8, "`v`|'v'"),
+        ("MEDIUMINT", pa.scalar(1, pa.int32()), pa.scalar(2**23, pa.int32()), "`v`|'v'"),
+        ("DOUBLE UNSIGNED", 1.0, -1.0, "`v`|'v'"),
+        ("DOUBLE(4, 2)", 1.0, 100.0, "`v`|'v'"),
+        (
+            "TIMESTAMP NULL",
+            datetime(2026, 1, 1, tzinfo=UTC),
+            datetime(1970, 1, 1, tzinfo=UTC),
+            "`v`|'v'",
+        ),
         ("SET('a', 'b')", "a,b", "b,a", "in order"),
         ("BINARY(2)", b"ab", b"a", "not as long"),
         ("DOUBLE", 1.0, float("nan"), "nan"),
@@ -189,8 +206,9 @@ def test_a_table_without_transactions_is_refused_at_submit_before_the_plan(proje
     assert refusal.value.error_type == "non_transactional_destination"
 
 
-def test_receipts_init_creates_a_table_that_writes_then_use(project):
-    db = MysqlDatabase(project, has_receipts=False)
+@pytest.mark.parametrize("kind", BOTH)
+def test_receipts_init_creates_a_table_that_writes_then_use(project, kind):
+    db = kind(project, has_receipts=False)
     db.run("CREATE TABLE t (n BIGINT)")
 
     assert project.cli("receipts", "init", "db").returncode == 0
@@ -226,7 +244,8 @@ def test_a_key_that_the_login_sees_only_part_of_changes_no_other_row(project, db
     user = f"u{db.database}"
     db.run("CREATE TABLE t (tenant INT, id INT, v BIGINT, PRIMARY KEY (tenant, id))")
     db.insert("t", [(1, 1, 10), (2, 1, 20)])
-    db.run(f"GRANT SELECT (id, v), UPDATE (v) ON t TO {user} IDENTIFIED BY 'x'")
+    db.run(f"CREATE USER {user} IDENTIFIED BY 'x'")
+    db.run(f"GRANT SELECT (id, v), UPDATE (v) ON t TO {user}")
     url = f"mysql://{user}:x@127.0.0.1:{db.server.port}/{db.database}?charset=utf8mb4"
     project.source(
         "t", "mysql", connection_string=url, access_mode="read_write", options={"table": "t"}

@@ -32,6 +32,7 @@ _TYPES = {
         ("binary", "varbinary", "tinyblob", "blob", "mediumblob", "longblob"), pa.binary()
     ),
 }
+_ESCAPES = {"\\0": "\0", "\\n": "\n", "\\r": "\r"}
 _HERE = "table_schema = %s AND table_name = %s"
 _TABLE = f"""
     SELECT table_schema, table_name, table_type, t.engine,
@@ -112,6 +113,10 @@ def _text(cell: Any) -> Any:
     return cell.decode(errors="replace") if isinstance(cell, bytes) else cell
 
 
+def _unescaped(label: str) -> str:
+    return re.sub(r"''|\\.", lambda escape: _ESCAPES.get(escape[0], escape[0][1]), label)
+
+
 def _column(row: Sequence[Any], has_booleans: bool) -> Column:
     (
         name,
@@ -148,7 +153,7 @@ def _column(row: Sequence[Any], has_booleans: bool) -> Column:
         is_generated=bool(re.search("(VIRTUAL|STORED) GENERATED", extra.upper())),
         length=length if base in ("char", "varchar", "binary") else None,
         digits=scale if base in ("float", "double") else second,
-        labels=tuple(label.replace("''", "'").replace("\\\\", "\\") for label in labels),
+        labels=tuple(map(_unescaped, labels)),
         collation=collation or "",
         is_automatic="auto_increment" in extra,
         only_passes_for_boolean=passes_for_boolean,

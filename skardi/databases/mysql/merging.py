@@ -15,10 +15,15 @@ from skardi.databases.merging import STAGE, Merging, to_set
 from skardi.databases.mysql import values
 from skardi.databases.mysql.link import MysqlLink
 from skardi.databases.tables import Column, ServerTable
+from skardi.domain.errors import ErrorType, SkardiError
 from skardi.domain.specs import TableName
 
 _A_YEAR = 31_536_000
 _INDEX_CHARACTERS = 700  # Of the 3,072 bytes that an index may have.
+# By innodb_force_primary_key, sql_require_primary_key, or sql_generate_invisible_primary_key.
+_PRIMARY_KEY_REQUIRED = (1173, 3750, 4108)
+# By enforce_gtid_consistency: always in MySQL 5.7, and with a statement binlog in MySQL 8.
+_TEMPORARY_TABLE_IN_TRANSACTION = (1787, 3748)
 _CASCADES = """
     SELECT DISTINCT concat(constraint_schema, '.', table_name)
     FROM information_schema.referential_constraints
@@ -51,11 +56,31 @@ class MysqlMerging(Merging[MysqlLink]):
     ) -> ServerTable:
         # With an index on neither side, a join would compare every pair of rows.
         index = ", ".join(self.server.quote(key.name) + _prefix(key, len(keys)) for key in keys)
-        self.link.change(
-            f"CREATE TEMPORARY TABLE {self._stage} (KEY ({index})) ENGINE = InnoDB "
-            f"SELECT {self.listed(columns)} FROM {self.target} LIMIT 0"
-        )
+        try:
+            self._create_stage(columns, index)
+        except pymysql.Error as error:
+            if error.args[0] not in _TEMPORARY_TABLE_IN_TRANSACTION:
+                raise
+            # The transaction has written nothing yet, so it can start again after the CREATE.
+            self.link.change("ROLLBACK")
+            self._create_stage(columns, index)
+            self.begin()
+            if self.server.describe(self.link, self.name) != table:
+                problem = f"'{self.name.table}' was altered as the write began; run it again"
+                raise SkardiError(ErrorType.WRITE_FAILED, problem) from None
         return replace(table, name=TableName(self.name.schema, STAGE))
+
+    def _create_stage(self, columns: Sequence[Column], index: str) -> None:
+        head = f"CREATE TEMPORARY TABLE {self._stage}"
+        tail = f"ENGINE = InnoDB SELECT {self.listed(columns)} FROM {self.target} LIMIT 0"
+        try:
+            self.link.change(f"{head} (KEY ({index})) {tail}")
+        except pymysql.Error as error:
+            if error.args[0] not in _PRIMARY_KEY_REQUIRED:
+                raise
+            # The merge keys will not do, since they may be long, and may repeat in a bad input.
+            key = "_skardi_row BIGINT UNSIGNED AUTO_INCREMENT PRIMARY KEY"
+            self.link.change(f"{head} ({key}, KEY ({index})) {tail}")
 
     def repeated_key(self, keys: Sequence[Column]) -> Sequence[Any] | None:
         names = self.listed(keys)
@@ -75,7 +100,8 @@ class MysqlMerging(Merging[MysqlLink]):
                 change(f"UPDATE {joined} SET {settings}", ())
             # Unlike NOT EXISTS, this can use the stage's index where the table has none.
             matched = change(f"DELETE {stage} FROM {joined}", ())
-            return matched + change(f"INSERT INTO {target} ({names}) SELECT * FROM {stage}", ())
+            added = change(f"INSERT INTO {target} ({names}) SELECT {names} FROM {stage}", ())
+        return matched + added
 
     def empty(self) -> bool:
         self.link.change(f"DELETE FROM {self.target}")

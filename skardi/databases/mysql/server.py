@@ -2,6 +2,7 @@
 
 import ssl
 from collections.abc import Iterable, Mapping, Sequence
+from contextlib import ExitStack
 from decimal import Decimal
 from functools import cached_property, partial
 from pathlib import Path
@@ -13,8 +14,8 @@ import pymysql
 
 from skardi.databases import receipts
 from skardi.databases.logins import TLS_OPTIONS
-from skardi.databases.mysql import catalog, values
-from skardi.databases.mysql.link import MysqlLink
+from skardi.databases.mysql import catalog, documents, values
+from skardi.databases.mysql.link import CONNECTION_ATTEMPTS, MysqlLink
 from skardi.databases.mysql.spelling import MysqlSpelling
 from skardi.databases.server import SSL_MODES, Batches, DatabaseServer
 from skardi.databases.statements import Spelling, Statement
@@ -27,10 +28,16 @@ from skardi.system.stop import Stop
 
 _URL_OPTIONS = (*TLS_OPTIONS, "unix_socket", "connect_timeout")
 _CONSTRAINTS = (1048, 1062, 1263, 1364, 1451, 1452, 1586, 3819, 4025)
-_DOWN = (1040, 1044, 1045, 1049, 1053, 1205, 1927, 3159, 4031)
+_DOWN = (
+    *(1044, 1045, 1049, 3159),  # The login is refused.
+    *(1040, 1203, 1226),  # There are too many connections or queries.
+    *(1053, 1205, 1927, 4031),  # The server stops, a lock is held, or the session was ended.
+    *(1047, 1290, 1836),  # A cluster's node is not ready, or the server is a read-only replica.
+)
 _NO_LOCAL_FILES = (1148, 3948, 4166)
 _DENIED = 1142
 _RECEIPT_WAIT_SECONDS = 10
+_PARSE_SECONDS = 30
 
 
 class Mysql(DatabaseServer[MysqlLink]):
@@ -115,13 +122,28 @@ class Mysql(DatabaseServer[MysqlLink]):
         return catalog.quote(name)
 
     def names(self, link: MysqlLink) -> list[TableName]:
-        return catalog.names(link, self._schemas(), self.SYSTEM_SCHEMAS)
+        found = catalog.names(link, self._schemas(), self.SYSTEM_SCHEMAS)
+        return [
+            TableName(schema, name.table)
+            for name in found
+            if (schema := self._exposed_as(link, name.schema)) is not None
+        ]
 
     def describe(self, link: MysqlLink, name: TableName) -> ServerTable | None:
-        schemas = self._schemas()
-        if name.schema not in schemas if schemas else name.schema.lower() in self.SYSTEM_SCHEMAS:
+        if self._exposed_as(link, name.schema) is None:
             return None
-        return catalog.describe(link, name, has_booleans=self._has_booleans)
+        table = catalog.describe(link, name, has_booleans=self._has_booleans)
+        # The server may have found the table under another spelling, such as a trailing space.
+        if table is None or self._exposed_as(link, table.name.schema) is None:
+            return None
+        return None if table.name.table == receipts.TABLE != name.table else table
+
+    def _exposed_as(self, link: MysqlLink, schema: str) -> str | None:
+        """Return the source's own spelling of a schema, or None if it is not exposed."""
+        if not (schemas := self._schemas()):
+            return None if schema.lower() in self.SYSTEM_SCHEMAS else schema
+        fold = str.lower if link.ignores_name_case else str
+        return next((own for own in schemas if fold(own) == fold(schema)), None)
 
     def _schemas(self) -> Sequence[str]:
         """Those that the source exposes. With none, all but the system's."""
@@ -149,11 +171,26 @@ class Mysql(DatabaseServer[MysqlLink]):
 
     def parameters(self, given: pa.Array, column: Column) -> list[Any]:
         # Numbers as numbers: MySQL compares text with one as floats, and stores it in a BIT as is.
-        cells = values.to_text(given, column).to_pylist()
+        cells = self._to_text(given, column).to_pylist()
         if pa.types.is_decimal(column.type):
             return [cell and Decimal(cell) for cell in cells]
         is_whole = pa.types.is_integer(column.type) or pa.types.is_boolean(column.type)
         return [cell and int(cell) for cell in cells] if is_whole else list(cells)
+
+    def _to_text(self, given: pa.Array, column: Column) -> pa.Array:
+        text = values.to_text(given, column)
+        if column.base == "json":
+            return documents.preserved(text, column.name, self._parse_json)
+        return text
+
+    def _parse_json(self, document: str) -> str:
+        # The write's own connection may be in the middle of LOAD DATA, so this takes another.
+        with self.lease(Stop(after=_PARSE_SECONDS)) as link:
+            [(stored,)] = link.rows("SELECT CAST(%s AS JSON)", [document])
+        return str(stored)
+
+    def _load_lines(self, columns: Sequence[Column], batch: pa.RecordBatch) -> bytes:
+        return values.load_lines(columns, list(map(self._to_text, batch.columns, columns)))
 
     def begin(self, link: MysqlLink, table: ServerTable, *, selects: bool) -> None:
         link.change("BEGIN")
@@ -186,7 +223,7 @@ class Mysql(DatabaseServer[MysqlLink]):
         ) + (f" SET {', '.join(conversions)}" if conversions else "")
         with link.in_utc(values.has_instants(columns)):
             try:
-                return link.load(sql, map_ahead(partial(values.load_lines, columns), batches))
+                return link.load(sql, map_ahead(partial(self._load_lines, columns), batches))
             except pymysql.Error as error:
                 if error.args[0] not in _NO_LOCAL_FILES:
                     raise
@@ -227,30 +264,54 @@ class Mysql(DatabaseServer[MysqlLink]):
             f"INSERT INTO {table} {receipts.COLUMNS} VALUES (%s, %s, %s, %s)",
             receipts.row(run_id, name, rows),
         )
-        return {"table": receipts.TABLE, "schema": self.default_schema}
+        return {
+            "table": receipts.TABLE,
+            "schema": self.default_schema,
+            "server": link.server_identity(),
+        }
 
     def commit(self, link: MysqlLink) -> Exception | None:
         link.change("COMMIT AND NO CHAIN NO RELEASE")
         return None
 
     def find_receipt(self, run_id: str, receipt: Mapping[str, Any] | None) -> Verdict:
+        """Look for the run's receipt. Only the server that took the write can prove its absence.
+
+        Any other server behind the same address may be a replica that has yet to get the commit.
+        """
         if receipt is None:
             return receipts.none_kept(self.spec.name)
         table = self.qualified(TableName(receipt["schema"], receipt["table"]))
+        writer = receipt.get("server")  # Receipts of version 0.5.0 do not name their server.
         patience = Stop(after=_RECEIPT_WAIT_SECONDS)
         try:
-            with self.lease(patience, writes=True) as link:
-                # A locking read waits for the writer's transaction, which holds that row.
-                link.change("BEGIN")
-                found = link.rows(
-                    f"SELECT 1 FROM {table} WHERE run_id = %s LOCK IN SHARE MODE", [run_id]
-                )
-                link.change("ROLLBACK")
+            with ExitStack() as leases:
+                for _ in range(CONNECTION_ATTEMPTS):
+                    link = leases.enter_context(self.lease(patience, writes=True))
+                    is_found, answering = _look_up_receipt(link, table, run_id)
+                    if is_found:
+                        return Landed()
+                    if writer in (None, answering):
+                        return NotLanded()
+                    leases.callback(link.close)  # Or the pool would offer it to the next check.
         except SkardiError as error:
             if error.error_type is ErrorType.INTERRUPTED and patience.is_overdue:
                 return Unknown("its transaction is still open", is_open=True)
             raise
-        return Landed() if found else NotLanded()
+        return Unknown(
+            f"its receipt is not on the server that answers now ({answering}), but the "
+            f"write went to another server ({writer})"
+        )
+
+
+def _look_up_receipt(link: MysqlLink, table: str, run_id: str) -> tuple[bool, str]:
+    """Return whether the run has a receipt, and the identity of the server that says so."""
+    # A locking read waits for the writer's transaction, which holds that row.
+    link.change("BEGIN")
+    found = link.rows(f"SELECT 1 FROM {table} WHERE run_id = %s LOCK IN SHARE MODE", [run_id])
+    answering = link.server_identity()
+    link.change("ROLLBACK")
+    return bool(found), answering
 
 
 def _groups(rows: Sequence[Sequence[Any]]) -> Iterable[Sequence[Sequence[Any]]]:

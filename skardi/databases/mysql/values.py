@@ -117,18 +117,24 @@ def to_text(values: pa.Array, column: Column) -> pa.Array:
         refuse(pc.and_(pc.less(values, 1901), pc.not_equal(values, 0)), "is too early for")
     elif column.base == "char":
         refuse(pc.ends_with(values, " "), "would lose its trailing space in")
-    elif "?" in "".join(column.labels):
-        pass  # The catalog shows an emoji in a label as that, so the labels are not known.
     elif column.base == "set":
-        members = "".join(f"({re.escape(label)},)?" for label in column.labels)
+        members = "".join(f"({_label_pattern(label)},)?" for label in column.labels)
         is_so = pc.match_substring_regex(
             pc.binary_join_element_wise(values.cast(pa.string()), ",", ""), f"^(,|{members})$"
         )
         refuse(pc.invert(is_so), "is not a list of members, in order, of")
+    elif column.base == "enum" and "?" in "".join(column.labels):
+        labels = "|".join(map(_label_pattern, column.labels))
+        refuse(pc.invert(pc.match_substring_regex(values, f"^({labels})$")), "is none of")
     elif column.base == "enum":
         refuse(pc.invert(pc.is_in(values, pa.array([None, *column.labels], kind))), "is none of")
     text = cells.to_text(values, column, "")
     return pc.utf8_lpad(text, 4, "0") if column.base == "year" else text  # '0' would be 2000.
+
+
+def _label_pattern(label: str) -> str:
+    """The catalog shows an emoji in a label as a question mark, so that matches any emoji."""
+    return r"[?\x{10000}-\x{10FFFF}]".join(map(re.escape, label.split("?")))
 
 
 def _vector_text(values: pa.Array, column: Column) -> pa.Array:
@@ -156,8 +162,7 @@ def _clock_text(durations: pa.Array) -> pa.Array:
     return pc.binary_join_element_wise(sign, clock, ".", parts[3], "")
 
 
-def load_lines(columns: Sequence[Column], batch: pa.RecordBatch) -> bytes:
-    """With bytes as hex."""
-    texts = map(to_text, batch.columns, columns)
+def load_lines(columns: Sequence[Column], texts: Sequence[pa.Array]) -> bytes:
+    """Join the results of `to_text` into the lines that LOAD DATA reads, with bytes as hex."""
     fields = [cells.hex_of(text) if t.is_binary(text.type) else text for text in texts]
     return cells.lines(fields, [t.is_string(column.type) for column in columns])

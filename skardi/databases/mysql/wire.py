@@ -23,8 +23,13 @@ _NULL, _END, _ERROR = 251, 254, 255
 _header = struct.Struct("<IB").unpack_from
 
 
-def columns(read: Callable[[int], bytes], count: int) -> Generator[list[pa.Array], None, None]:
-    """Batches of binary columns. It ends only once the server has said that there are no more."""
+def columns(
+    read: Callable[[int], bytes], count: int, on_warnings: Callable[[], None]
+) -> Generator[list[pa.Array], None, None]:
+    """Yield batches of binary columns, until the server says that there are no more.
+
+    If the server reports warnings, `on_warnings` is called before the last batch is yielded.
+    """
     data, starts, position = bytearray(), array.array("q"), 0
     while True:
         more = read(1024 * 1024)
@@ -44,6 +49,8 @@ def columns(read: Callable[[int], bytes], count: int) -> Generator[list[pa.Array
             if first >= _END and length < _FULL_PACKET:
                 if first == _ERROR:
                     err.raise_mysql_exception(bytes(data[position + 4 : end]))
+                if any(data[position + 5 : position + 7]):  # The count of warnings.
+                    on_warnings()
                 if starts:
                     yield _decoded(data, starts, count)
                 return
