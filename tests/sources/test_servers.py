@@ -18,7 +18,7 @@ from skardi.system.stop import Stop
 from skardi.wiring import in_this_process
 from tests.kit import audit
 from tests.kit.databases import Mysql8Database
-from tests.kit.servers import PASSWORD
+from tests.kit.servers import PASSWORD, Pgbouncer
 from tests.kit.waiting import until
 
 
@@ -194,6 +194,9 @@ def test_tls_options_are_honoured(project, remote):
 
     def is_encrypted(**options):
         remote.declare(**options)
+        if isinstance(remote.server, Pgbouncer):  # The server sees the pooler's connection.
+            with project.sink("db.t").server.briefly() as link:
+                return link.raw.pgconn.ssl_in_use
         return bool(project.rows("SELECT * FROM db.v")[0][0])
 
     assert [is_encrypted(ssl_mode=mode) for mode in ("disabled", "preferred", "required")] == [
