@@ -154,23 +154,29 @@ def watermark(
     param: options.Params = None,
     reset: Annotated[bool, Option("--reset", help="Go back to the job's `initial`.")] = False,
     to: Annotated[str | None, Option(metavar="VALUE", help="Go on from this value.")] = None,
+    catch_up: Annotated[
+        bool, Option("--catch-up", help="Leave out the rows that the destination already has.")
+    ] = False,
     actor: options.Actor = None,
     server: options.ServerUrl = None,
     form: options.OutputFormat = None,
 ) -> None:
-    """Show a job's watermarks, or reset the one for these parameters."""
+    """Show a job's watermarks, or reset or catch up the one for these parameters."""
     remote = Server(server)
     given = for_server(remote, "jobs", name, param)
-    if reset or to is not None:
-        body, headers = {"parameters": given, "to": to}, options.as_actor(actor)
-        found = [
-            remote.post("jobs", name, "watermarks", "reset", body=body, headers=headers)[
-                "watermark"
-            ]
-        ]
+    if reset or to is not None or catch_up:
+        action, body = "catch-up", dict[str, Any](parameters=given)
+        if reset or to is not None:
+            action, body = "reset", body | {"to": to} | ({"catch_up": True} if catch_up else {})
+        headers = options.as_actor(actor)
+        answer = remote.post("jobs", name, "watermarks", action, body=body, headers=headers)
+        found = [answer["watermark"]]
     else:
-        every = remote.get("jobs", name, "watermarks")["watermarks"]
-        found = [mark for mark in every if mark["parameters"] | given == mark["parameters"]]
+        found = [
+            mark
+            for mark in remote.get("jobs", name, "watermarks")["watermarks"]
+            if all(given.get(key, value) == value for key, value in mark["parameters"].items())
+        ]
     print_records(found, form or Format.TABLE, if_none="(no watermark yet)")
 
 

@@ -38,13 +38,14 @@ def job_spec(root: Node, context: ContextSpec) -> JobSpec:
 
 
 def _incremental(node: Node, destination: DestinationSpec) -> IncrementalSpec:
-    node.known_keys(("cursor", "initial", "lookback"), strict=True)
+    node.known_keys(("cursor", "initial", "lookback", "check_destination"), strict=True)
     if destination.mode == WriteMode.OVERWRITE:
         raise node.error("with `mode: overwrite`, each increment would erase those before it")
     if (lookback := node.get("lookback")) and not destination.merge_keys:
         raise lookback.error("it reads rows again, so it needs `mode: upsert` and `merge_keys`")
     cursor, initial = node.require("cursor").text(), node.require("initial").setting()
-    return IncrementalSpec(cursor, initial, lookback.setting() if lookback else None, node.origin)
+    span, checks = lookback.setting() if lookback else None, node.flag_of("check_destination", True)
+    return IncrementalSpec(cursor, initial, span, node.origin, checks)
 
 
 def _expectation(node: Node) -> Expectation:

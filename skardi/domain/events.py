@@ -26,7 +26,10 @@ def _as_stored(value: Any) -> Any:
         return list(map(_as_stored, value))
     if isinstance(value, Mapping):
         return {name: _as_stored(each) for name, each in value.items()}
-    return {each.name: _as_stored(getattr(value, each.name)) for each in fields(value)}
+    present = (
+        each.name for each in fields(value) if not each.metadata or getattr(value, each.name)
+    )
+    return {name: _as_stored(getattr(value, name)) for name in present}
 
 
 @dataclass(frozen=True)
@@ -42,11 +45,7 @@ class Fact:
         _FACTS[cls.__name__] = cls
 
     def to_data(self) -> dict[str, Any]:
-        data = {"schema_version": self.SCHEMA_VERSION, **_as_stored(self)}
-        for each in fields(self):
-            if each.metadata and not data[each.name]:
-                del data[each.name]
-        return data
+        return {"schema_version": self.SCHEMA_VERSION, **_as_stored(self)}
 
     @classmethod
     def from_data(cls, data: dict[str, Any]) -> Self:
@@ -79,6 +78,17 @@ class Increment:
     volatile: Sequence[str] = ()
     """Columns that differ from run to run, and so cannot tell whether a row is loaded already."""
     limit: int | None = None
+    skips_check: bool = field(default=False, metadata=_RARE)
+    """Whether the job has `check_destination: false`."""
+
+
+class Manual(StrEnum):
+    """What a person has said of a watermark. It holds until a commit moves the watermark."""
+
+    SET = auto()
+    """The value is right, whatever the destination holds."""
+    CATCH_UP = auto()
+    """An append is to leave out the rows that the destination already has."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -149,7 +159,7 @@ class Started(Fact):
     supplied: Mapping[str, Any] | None = field(default=None, metadata=_RARE)
     """The value of each `${name}` in the query."""
     watermark: Mapping[str, Any] | None = field(default=None, metadata=_RARE)
-    """Its watermark as it then stood: the `value`, and the `run_id` that set it."""
+    """Its watermark as it then stood: the `value`, the `run_id` that set it, and any `manual`."""
 
 
 @dataclass(frozen=True)
@@ -316,6 +326,7 @@ class WatermarkMoved(Fact):
     """The latest run whose rows are behind the mark."""
     subject: str
     """The cursor and the destination that the value is true of."""
+    manual: str | None = field(default=None, metadata=_RARE)
 
 
 @dataclass(frozen=True)

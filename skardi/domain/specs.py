@@ -184,6 +184,7 @@ class IncrementalSpec:
     initial: Setting
     lookback: Setting | None = None
     origin: Origin = field(default=Origin(), compare=False)
+    checks_destination: bool = True
 
 
 @dataclass(frozen=True, slots=True)

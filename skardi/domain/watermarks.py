@@ -18,10 +18,16 @@ class Watermark(NamedTuple):
     subject: str | None = None
     moved_at: str | None = None
     claimed_by: str | None = None
+    manual: str | None = None
 
     @property
     def is_settled(self) -> bool:
         return False
+
+    def as_started(self) -> dict[str, Any]:
+        """Return what a run's `Started` records of it."""
+        manual = {"manual": self.manual} if self.manual else {}
+        return {"value": self.value, "run_id": self.run_id, **manual}
 
     def after(self, event: Event) -> "Watermark":
         fact = event.fact()
@@ -31,7 +37,11 @@ class Watermark(NamedTuple):
         if isinstance(fact, WatermarkClaimed):
             return mark._replace(claimed_by=fact.run_id)
         return mark._replace(
-            value=fact.value, run_id=fact.run_id, subject=fact.subject, moved_at=event.timestamp
+            value=fact.value,
+            run_id=fact.run_id,
+            subject=fact.subject,
+            moved_at=event.timestamp,
+            manual=fact.manual,
         )
 
 
@@ -57,5 +67,8 @@ def check_subject(mark: Watermark, submitted: Submitted) -> None:
         )
 
 
-def moved(submitted: Submitted, value: Any, run_id: str | None) -> WatermarkMoved:
-    return WatermarkMoved(submitted.job, submitted.parameters, value, run_id, subject_of(submitted))
+def moved(
+    submitted: Submitted, value: Any, run_id: str | None, manual: str | None
+) -> WatermarkMoved:
+    job, subject = submitted.job, subject_of(submitted)
+    return WatermarkMoved(job, submitted.parameters, value, run_id, subject, manual)

@@ -98,6 +98,38 @@ def limit_of(query: Query, cursor: str) -> int | str | None:
     return found
 
 
+def range_parameters(query: Query, cursor: str) -> list[str]:
+    """Name the parameters that only say how far a run goes: a LIMIT, or the cursor's upper bound.
+
+    Runs that differ in these alone load one series of rows, so they must share a watermark.
+    """
+    tree, placeholders = query.tree, query.template.placeholders
+    if tree is None:
+        return []
+    nodes = [(placeholders[int(n.name[1:])].name, n) for n in tree.find_all(exp.Placeholder)]
+    marks = [node for name, node in nodes if name == WATERMARK]
+    cursor_forms = [mark.parent.this for mark in marks if mark.parent]
+
+    def is_bound(node: exp.Expr) -> bool:
+        if (limit := node.find_ancestor(exp.Limit, exp.Fetch)) and (limited := limit.parent):
+            return limited is tree or any(mark in limited.walk() for mark in marks)
+        while isinstance(node.parent, exp.Cast | exp.Paren):
+            node = node.parent
+        test, side = node.parent, node.arg_key
+        if isinstance(test, exp.GT | exp.GTE) and side == "this":
+            compared = test.expression
+        elif isinstance(test, exp.LT | exp.LTE | exp.Between) and side in ("expression", "high"):
+            compared = test.this
+        else:
+            return False
+        is_cursor = compared in cursor_forms or compared.name.lower() == cursor.lower()
+        return is_cursor and any(_is_required(test, mark) or mark.parent is test for mark in marks)
+
+    uses = [(name, is_bound(node)) for name, node in nodes if not isinstance(node.parent, exp.Is)]
+    selecting = {name for name, bounds in uses if not bounds}
+    return sorted({name for name, _ in uses} - selecting - set(SUPPLIED))
+
+
 def is_aggregated(query: Query, cursor: str) -> bool:
     aliases = query.tree.find_all(exp.Alias) if query.tree else ()
     return any(each.alias.lower() == cursor.lower() and each.find(exp.AggFunc) for each in aliases)

@@ -23,10 +23,12 @@ from skardi.ledger.locations import canonical, store_at
 from skardi.ledger.store import Store, decode, events_of
 from skardi.projections import job_runs, open_runs, undos, watermarks
 from skardi.projections.open_runs import OpenRun
-from skardi.projections.protocol import Transaction
+from skardi.projections.protocol import Transaction, among
 from skardi.projections.registry import PROJECTIONS
 
 OfStream = TypeVar("OfStream", bound=State)
+
+_IDS_IN_A_QUERY = 500
 
 
 @dataclass(frozen=True, slots=True)
@@ -113,7 +115,7 @@ class Ledger:
         submitted, to = run.submitted, run.commit_started and run.commit_started.watermark
         if run.committed and submitted.increment and to:
             mark = watermarks.load(tx, submitted.increment.stream)
-            yield Addition.to(mark, moved(submitted, to["value"], to["run_id"]))
+            yield Addition.to(mark, moved(submitted, to["value"], to["run_id"], to.get("manual")))
         if submitted.membership:
             yield Addition.to(_crew(tx, submitted.membership.crew_id), crews.ending_of(run))
 
@@ -242,6 +244,20 @@ class Ledger:
     def watermark(self, stream: str) -> Watermark:
         with self.store.reading() as tx:
             return watermarks.load(tx, stream)
+
+    def first_uncommitted(self, run_ids: Collection[str]) -> str | None:
+        """Find one of these runs whose commit this ledger has never seen begin."""
+        wanted = list(run_ids)
+        with self.store.reading() as tx:
+            for start in range(0, len(wanted), _IDS_IN_A_QUERY):
+                is_wanted, some = among("originator_id", wanted[start : start + _IDS_IN_A_QUERY])
+                tx.execute(
+                    f"SELECT originator_id FROM stored_events WHERE {is_wanted} AND topic = ?",
+                    [*some, "CommitStarted"],
+                )
+                if missing := set(some) - {row[0] for row in tx.fetchall()}:
+                    return min(missing)
+        return None
 
     def now(self) -> datetime:
         with self.store.reading() as tx:

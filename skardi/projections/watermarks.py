@@ -12,7 +12,7 @@ from skardi.projections.protocol import Projection, Transaction, as_json
 
 WATERMARKS = Projection(
     table="watermarks",
-    version=1,
+    version=2,
     columns={
         "id": "TEXT NOT NULL",
         "version": "BIGINT NOT NULL",
@@ -23,6 +23,7 @@ WATERMARKS = Projection(
         "subject": "TEXT",
         "moved_at": "TEXT",
         "claimed_by": "TEXT",
+        "manual": "TEXT",
     },
     rows=lambda mark: [
         mark._replace(parameters=as_json(mark.parameters), value=as_json(mark.value))

@@ -44,7 +44,7 @@ def execute(bench: Workbench, stop: Stop, attempt: Attempt, secrets: Mapping[str
     def stage() -> Staged:
         nonlocal tracker
         with rows_of(bench, stop, run, secrets) as rows:
-            tracker = tracker_of(bench, run, rows.schema)
+            tracker = tracker_of(bench, stop, run, rows.schema)
             batches = tracker.new_rows(rows.batches) if tracker else rows.batches
             batches = watched(bench, attempt, run, 0, batches)
             batches = batches if sink.IS_LAKE else _warning_if_many(attempt, batches)
@@ -74,14 +74,14 @@ def sink_of(bench: Workbench, run: Run) -> Sink:
     return sink
 
 
-def tracker_of(bench: Workbench, run: Run, schema: pa.Schema) -> Tracker | None:
+def tracker_of(bench: Workbench, stop: Stop, run: Run, schema: pa.Schema) -> Tracker | None:
     if run.submitted.increment is None or run.started is None or run.started.watermark is None:
         return None
     check_subject(bench.ledger.watermark(run.submitted.increment.stream), run.submitted)
     require_columns(
         schema, [run.submitted.increment.cursor], "incremental.cursor", run.submitted.job
     )
-    return Tracker(bench.ledger, run, run.started.watermark, schema)
+    return Tracker(bench, stop, run, run.started.watermark, schema)
 
 
 def as_expected(run: Run, started: CommitStarted) -> CommitStarted:

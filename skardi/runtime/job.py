@@ -1,7 +1,7 @@
 """A declared job: its query as it will run, and the types of what goes into it."""
 
 import logging
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any, Self
@@ -13,7 +13,13 @@ from skardi.columns.fit import Slot
 from skardi.domain.errors import SkardiError
 from skardi.domain.specs import IncrementalSpec, JobSpec, WriteMode
 from skardi.domain.specs import ParameterType as Kind
-from skardi.engine.increments import is_aggregated, limit_of, volatile_columns, with_null_cursors
+from skardi.engine.increments import (
+    is_aggregated,
+    limit_of,
+    range_parameters,
+    volatile_columns,
+    with_null_cursors,
+)
 from skardi.engine.parameters import Parameter
 from skardi.engine.query import Query
 from skardi.engine.template import RUN_ID, SUPPLIED, WATERMARK, Verb
@@ -31,6 +37,8 @@ class Job:
     """Of an incremental query: a number, or a parameter's name."""
     volatile: Sequence[str] = ()
     """The columns of an incremental query that differ from run to run."""
+    range_parameters: Sequence[str] = ()
+    """The parameters of an incremental query that have no part in choosing its watermark."""
 
     @classmethod
     def of(cls, spec: JobSpec) -> Self:
@@ -53,7 +61,8 @@ class Job:
         if appends and is_aggregated(query, cursor):
             problem = "each run would append a group again, from the rows at the watermark alone"
             log.warning(origin.describe(f"{problem}; group by the cursor, or upsert"))
-        return cls(spec, _incremental(query, spec.incremental), limit, volatile)
+        ranges = range_parameters(query, cursor)
+        return cls(spec, _incremental(query, spec.incremental), limit, volatile, ranges)
 
     def parameters(self, bench: Workbench) -> dict[str, Parameter]:
         """Those that a caller gives."""
@@ -73,6 +82,14 @@ class Job:
                 targets = [slots.get(name, Slot(name, pa.null())) for name in names]
         found = bench.engine.parameters(self.query, targets)
         return found | {n: _supplied(found[n]) for n in SUPPLIED if n in found and n != WATERMARK}
+
+    def watermark_key(self, parameters: Mapping[str, Any]) -> dict[str, Any]:
+        """Return the parameters that choose the watermark, with 10.0 as 10."""
+        return {
+            name: int(value) if isinstance(value, float) and value.is_integer() else value
+            for name, value in parameters.items()
+            if name not in self.range_parameters
+        }
 
     def public(self) -> dict[str, Any]:
         spec, destination = self.spec, self.spec.destination

@@ -13,11 +13,15 @@ from skardi.domain.events import Hold, Increment, Submitted
 from skardi.domain.replica import Replica
 from skardi.domain.retries import RESUME_RETRIES
 from skardi.domain.specs import IncrementalSpec
+from skardi.domain.watermarks import Watermark
 from skardi.engine.parameters import Arguments, bind, specimens
 from skardi.engine.template import SUPPLIED, WATERMARK
 from skardi.ledger.chain import digest
+from skardi.ledger.ledger import Ledger
+from skardi.projections import watermarks
 from skardi.runtime import cursors
 from skardi.runtime.job import Job
+from skardi.runtime.loaded_rows import LoadedRows
 from skardi.runtime.portability import place_of
 from skardi.runtime.setup import Workbench
 from skardi.sinks.destinations import resolve
@@ -46,7 +50,10 @@ def preflight(
     increment, kinds = None, dict(arguments.kinds)
     if spec.incremental:
         increment = _increment(job, spec.incremental, logged, schema)
-        kinds[WATERMARK] = cursors.kind_of(schema.field(increment.cursor))
+        cursor = schema.field(increment.cursor)
+        kinds[WATERMARK] = cursors.kind_of(cursor)
+        if marks := stored_marks(bench.ledger, job, logged, cursor):
+            increment = replace(increment, stream=marks[0].id)
     read, stated = bench.engine.references(job.query, arguments), spec.max_retries
     submitted = Submitted(
         job=spec.query.name,
@@ -75,6 +82,32 @@ def cursor_of(bench: Workbench, job: Job, given: Mapping[str, Any]) -> pa.Field:
     assert job.spec.incremental is not None
     schema = bench.engine.schema(job.query, _arguments(bench, job, given)[0])
     return schema.field(job.spec.incremental.cursor)
+
+
+def stored_marks(
+    ledger: Ledger, job: Job, parameters: Mapping[str, Any], cursor: pa.Field
+) -> list[Watermark]:
+    """List the watermarks that these parameters choose, with the one to go on from first.
+
+    There can be several, since older releases kept one for each value of a range parameter. The
+    furthest is the true one: the others' rows are all behind it.
+    """
+    if not job.range_parameters:
+        return []
+    key = job.watermark_key(parameters)
+    with ledger.store.reading() as tx:
+        every = watermarks.of_job(tx, job.spec.query.name)
+    found = [mark for mark in every if job.watermark_key(mark.parameters) == key]
+
+    def progress(mark: Watermark) -> tuple[Any, ...]:
+        value: tuple[Any, ...] = ()
+        with suppress(SkardiError):  # It was kept for another cursor, which the run will report.
+            if mark.value is not None:
+                scalar = cursors.as_scalar(mark.value, cursor)
+                value = (scalar.value if pa.types.is_temporal(scalar.type) else scalar.as_py(),)
+        return value, LoadedRows.at(ledger, mark.value, mark.run_id).digests.total(), mark.id
+
+    return sorted(found, key=progress, reverse=True) if len(found) > 1 else found
 
 
 def check_declared_columns(job: Job, schema: pa.Schema) -> None:
@@ -113,10 +146,8 @@ def _increment(
     initial = cursors.as_logged(cursors.as_scalar(spec.initial.text, column), column)
     if lookback := spec.lookback.text if spec.lookback else None:
         cursors.looked_back(initial, cursors.kind_of(column), lookback)
-    # 10 and 10.0 select the same rows.
-    key = {
-        k: int(v) if isinstance(v, float) and v.is_integer() else v for k, v in parameters.items()
-    }
+    key = job.watermark_key(parameters)
     stream = f"watermark:{digest({'job': job.spec.query.name, 'parameters': key})}"
     limit = parameters.get(job.limit) if isinstance(job.limit, str) else job.limit
-    return Increment(stream, spec.cursor, initial, lookback, job.volatile, limit)
+    skips_check = not spec.checks_destination
+    return Increment(stream, spec.cursor, initial, lookback, job.volatile, limit, skips_check)

@@ -69,7 +69,7 @@ def _sample(bench: Workbench, stop: Stop, run: Run, count: int) -> pa.Table:
     kept: list[pa.RecordBatch] = []
     with rows_of(bench, stop, run, {}) as rows:
         schema = pa.schema((field.name, plain(field.type)) for field in rows.schema)
-        tracker = tracker_of(bench, run, rows.schema)
+        tracker = tracker_of(bench, stop, run, rows.schema)
         for batch in tracker.new_rows(rows.batches) if tracker else rows.batches:
             kept.append(pa.record_batch(list(map(to_plain, batch[:count].columns)), schema=schema))
             if (count := count - batch.num_rows) <= 0:

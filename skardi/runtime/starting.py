@@ -69,5 +69,5 @@ def bound(ledger: Ledger, run: Run, started: Started, mark: Watermark | None) ->
     return replace(
         started,
         supplied={name[1:]: value for name, value in values.items() if name in kinds},
-        watermark=mark and {"value": mark.value, "run_id": mark.run_id},
+        watermark=mark and mark.as_started(),
     )

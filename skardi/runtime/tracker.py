@@ -4,7 +4,6 @@ The query takes the rows at the mark again, since more may have come with the sa
 append, those that are loaded already are known by their digests. So are rows with no cursor.
 """
 
-import hashlib
 from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any
@@ -13,13 +12,15 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from skardi.columns.exact import to_plain
-from skardi.columns.rendering import text_cells
 from skardi.domain.errors import excerpt
-from skardi.domain.events import Increment
+from skardi.domain.events import Increment, Manual
 from skardi.domain.run import Run
 from skardi.domain.specs import WriteMode
-from skardi.ledger.ledger import Ledger
 from skardi.runtime import cursors
+from skardi.runtime.destination_check import DestinationCheck
+from skardi.runtime.loaded_rows import DigestLog, LoadedRows, digests_of
+from skardi.runtime.setup import Workbench
+from skardi.system.stop import Stop
 
 MOST_DIGESTS = 100_000
 
@@ -39,28 +40,25 @@ class _Kept:
 
 class Tracker:
     def __init__(
-        self, ledger: Ledger, run: Run, mark: Mapping[str, Any], schema: pa.Schema
+        self, bench: Workbench, stop: Stop, run: Run, mark: Mapping[str, Any], schema: pa.Schema
     ) -> None:
         """`mark` is the watermark as it stood when the run started."""
         increment = run.submitted.increment
         assert increment is not None
         self._run_id, self._column = run.id, schema.field(increment.cursor)
         self._appends = run.submitted.destination.mode == WriteMode.APPEND
-        setter = ledger.run(mark["run_id"]).commit_started if mark["run_id"] else None
-        before = (setter and setter.watermark) or {}
-        self._ties, self._nulls = (Counter(before.get(key, {})) for key in ("ties", "nulls"))
-        if before.get("value") != mark["value"]:  # A person has moved it since.
-            self._ties.clear()
-        elif self._appends and before and "ties" not in before:
+        loaded = LoadedRows.at(bench.ledger, mark["value"], mark["run_id"])
+        self._ties, self._nulls = loaded.ties, loaded.nulls
+        if self._appends and loaded.is_as_committed and loaded.columns is None:
             raise cursors.refusal(
                 "an upsert set the watermark, so an append cannot tell which rows there it has "
                 "loaded; set the watermark past them with `skardi job watermark --to`"
             )
         self._limit, self._seen = increment.limit, 0
-        self._unseen = self._ties + self._nulls
+        self._unseen = loaded.digests
         self._columns = _identifying(schema, increment)
-        self._old_columns = before.get("columns", self._columns)
-        if self._unseen and (gone := set(self._old_columns) - set(schema.names)):
+        self._old_columns = (self._unseen and loaded.columns) or self._columns
+        if gone := set(self._old_columns) - set(schema.names):
             raise cursors.refusal(
                 f"the rows at the watermark are known by the column '{min(gone)}', which the query "
                 "no longer has; keep it, or load all again after `skardi job watermark --reset`"
@@ -69,6 +67,9 @@ class Tracker:
         self._floor = None if value is None else cursors.as_scalar(value, self._column)
         self._top, self._has_rows = self._floor, False
         self._at_top, self._without = _Kept(), _Kept()
+        digested = pa.schema(map(schema.field, self._old_columns))
+        self._destination = DestinationCheck(bench, stop, run.submitted, mark, loaded, digested)
+        self._destination.inspect()
 
     def new_rows(self, batches: Iterable[pa.RecordBatch]) -> Iterator[pa.RecordBatch]:
         for batch in batches:
@@ -78,10 +79,12 @@ class Tracker:
             fresh = self._not_yet_loaded(fresh) if self._appends else fresh
             if fresh.num_rows:
                 self._note(fresh)
-                yield fresh
+                if (fresh := self._destination.rows_to_write(fresh)).num_rows:
+                    yield fresh
 
     def watermark(self) -> dict[str, Any] | None:
-        """Once all rows are taken. With none, the mark stays as it is."""
+        """Return the next watermark, under the commit's lock. With no new rows, it stays."""
+        self._destination.require_receipt()
         is_stuck = self._top is self._floor and not (self._appends and self._has_rows)
         if is_stuck and self._limit and self._seen >= self._limit:
             raise cursors.refusal(
@@ -93,15 +96,16 @@ class Tracker:
         value = None if self._top is None else cursors.as_logged(self._top, self._column)
         if not self._appends:
             return {"value": value, "run_id": self._run_id}
-        ties = self._ties if self._top is self._floor else Counter()
-        columns = self._old_columns if ties or self._nulls else self._columns
-        return {
-            "value": value,
-            "run_id": self._run_id,
-            "columns": list(columns),
-            "ties": self._with(ties, self._at_top, columns, excerpt(value)),
-            "nulls": self._with(self._nulls, self._without, columns, "NULL"),
+        ties = self._ties if self._top is self._floor else DigestLog()
+        columns = self._old_columns if ties.segments or self._nulls.segments else self._columns
+        loaded = {
+            "ties": self._extended(ties, self._at_top, columns, excerpt(value)),
+            "nulls": self._extended(self._nulls, self._without, columns, "NULL"),
         }
+        mark = {"value": value, "run_id": self._run_id, "columns": list(columns), "loaded": loaded}
+        if self._destination.is_still_catching_up(self._top):
+            mark["manual"] = Manual.CATCH_UP
+        return mark
 
     def _not_yet_loaded(self, batch: pa.RecordBatch) -> pa.RecordBatch:
         cursor = batch[self._column.name]
@@ -116,7 +120,7 @@ class Tracker:
         if not self._unseen or not is_suspect.true_count:
             return batch
         verdicts = []
-        for digest in _digests(batch.filter(is_suspect), self._old_columns):
+        for digest in digests_of(batch.filter(is_suspect), self._old_columns):
             verdicts.append(is_loaded := self._unseen[digest] > 0)
             if is_loaded:
                 self._unseen[digest] -= 1
@@ -136,24 +140,17 @@ class Tracker:
         if self._appends and cursor.null_count:
             self._without.add(batch.filter(cursor.is_null()))
 
-    def _with(
-        self, earlier: Counter[str], kept: _Kept, columns: Sequence[str], value: str
-    ) -> dict[str, int]:
-        if len(earlier) + kept.count > MOST_DIGESTS:
+    def _extended(
+        self, earlier: DigestLog, kept: _Kept, columns: Sequence[str], value: str
+    ) -> dict[str, Any]:
+        if len(earlier.digests) + kept.count > MOST_DIGESTS:
             raise cursors.refusal(
                 f"more than {MOST_DIGESTS:,} rows have {value} as their '{self._column.name}', "
                 "too many to tell from later ones; use a finer cursor, or `mode: upsert`"
             )
-        return dict(earlier + Counter(d for each in kept.batches for d in _digests(each, columns)))
+        return earlier.extended(Counter(d for b in kept.batches for d in digests_of(b, columns)))
 
 
 def _identifying(schema: pa.Schema, increment: Increment) -> list[str]:
     steady = (name for name in schema.names if name.lower() not in increment.volatile)
     return sorted({*steady, increment.cursor})
-
-
-def _digests(rows: pa.RecordBatch, columns: Sequence[str]) -> Iterator[str]:
-    """Of the values as text, so that a column can be widened between runs. A stored format."""
-    for row in zip(*(text_cells(rows[name]) for name in columns), strict=True):
-        text = "".join("-" if cell is None else f"{len(cell)}:{cell}" for cell in row)
-        yield hashlib.blake2b(text.encode(), digest_size=12).hexdigest()

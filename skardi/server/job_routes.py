@@ -81,18 +81,38 @@ def job_routes(runtime: Runtime) -> Blueprint:
         "/<name>/watermarks/reset",
         ADMIN,
         success(watermark=shapes.WATERMARK),
-        body=record({"parameters": MAP, "to": {}}),
+        body=record({"parameters": MAP, "to": {}, "catch_up": FLAG}),
         is_slow=True,
     )
     def reset_watermark(request: Request, name: str) -> dict[str, Any]:
         """Reset a watermark"""
-        job, body = runtime.work.jobs.job(name), requests.json_object(request, limits)
-        if not isinstance(given := body.get("parameters", {}), dict) or body.keys() - {
-            "parameters",
-            "to",
-        }:
-            raise requests.invalid('the body is {"parameters": {…}, "to": VALUE}, each optional')
-        mark = watermarks.reset(bench, job, given, body.get("to"), requests.caller(request).actor)
+        job, body = runtime.work.jobs.job(name), watermark_body(request, "to", "catch_up")
+        given, actor = body.get("parameters", {}), requests.caller(request).actor
+        catches_up = body.get("catch_up", False)
+        mark = watermarks.reset(bench, job, given, body.get("to"), actor, catches_up=catches_up)
         return {"success": True, "watermark": mark}
+
+    @routes.post(
+        "/<name>/watermarks/catch-up",
+        ADMIN,
+        success(watermark=shapes.WATERMARK),
+        body=record({"parameters": MAP}),
+        is_slow=True,
+    )
+    def catch_up_watermark(request: Request, name: str) -> dict[str, Any]:
+        """Have the next run leave out the rows that its destination already has"""
+        job, given = runtime.work.jobs.job(name), watermark_body(request).get("parameters", {})
+        mark = watermarks.catch_up(bench, job, given, requests.caller(request).actor)
+        return {"success": True, "watermark": mark}
+
+    def watermark_body(request: Request, *keys: str) -> dict[str, Any]:
+        body, keys = requests.json_object(request, limits), ("parameters", *keys)
+        if body.keys() - set(keys):
+            raise requests.invalid(f"the body may have only the keys {', '.join(keys)}")
+        if not isinstance(body.get("parameters", {}), dict):
+            raise requests.invalid("`parameters` must be an object")
+        if not isinstance(body.get("catch_up", False), bool):
+            raise requests.invalid("`catch_up` must be true or false")
+        return body
 
     return routes.blueprint

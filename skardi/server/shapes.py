@@ -127,7 +127,10 @@ SUBMITTED = {
     ]
 }
 WATERMARK = _named(
-    "Watermark", record(parameters=MAP, value={}, run_id=maybe(TEXT), moved_at=maybe(TIME))
+    "Watermark",
+    record(
+        {"catching_up": FLAG}, parameters=MAP, value={}, run_id=maybe(TEXT), moved_at=maybe(TIME)
+    ),
 )
 PREVIEW = record(
     run_id=TEXT,
