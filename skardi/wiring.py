@@ -2,6 +2,7 @@
 
 import os
 import socket
+import sys
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, closing, contextmanager
 from dataclasses import dataclass
@@ -25,6 +26,7 @@ from skardi.runtime.immediate import Writer
 from skardi.runtime.janitor import Janitor
 from skardi.runtime.jobs import Jobs
 from skardi.runtime.owners import BEATS_IN_A_LEASE, Owners, scratch_space
+from skardi.runtime.partitions import Coordinators
 from skardi.runtime.pipelines import Pipelines
 from skardi.runtime.pool import Pool
 from skardi.runtime.schedules import Schedules
@@ -101,8 +103,14 @@ def start(settings: Settings, clock: Callable[[], datetime] | None = None) -> It
             duties.append(writer.janitor.sweep)
             if settings.jobs is not None:
                 executor = stack.enter_context(closing(_executor(settings, project, scratch)))
-                work = _background(settings, project, writer.janitor, executor, scratch, clock)
-                duties += [executor.replenish, work.jobs.runner.sweep]
+                splits = any(job.spec.partitions > 1 for job in project.jobs.values())
+                # The runs' slots limit the coordinators, which must not take the tasks' workers.
+                coordinators = Pool(sys.maxsize, int(splits), scratch)
+                stack.callback(coordinators.close)
+                work = _background(
+                    settings, project, writer.janitor, executor, coordinators, scratch, clock
+                )
+                duties += [executor.replenish, coordinators.replenish, work.jobs.sweep]
                 if not settings.is_guest:
                     work.schedules.declare(project.schedules)
                     duties += [
@@ -126,6 +134,7 @@ def _background(
     project: Project,
     janitor: Janitor,
     executor: Executor,
+    coordinators: Pool,
     scratch: Path,
     clock: Callable[[], datetime] | None,
 ) -> Background:
@@ -135,7 +144,14 @@ def _background(
     commands = Commands(
         bench, janitor, project.crews, logs, scratch, is_allowed=settings.allows_commands
     )
-    jobs = Jobs(bench, project.jobs, janitor, executor, commands.runner)
+    jobs = Jobs(
+        bench,
+        project.jobs,
+        janitor,
+        executor,
+        Coordinators(coordinators, executor),
+        commands.runner,
+    )
     crews = Crews(bench, project.crews, jobs, commands)
     jobs.runner.on_ending = commands.runner.on_ending = crews.go_on_after
     schedules = Schedules(ledger, jobs, crews, clock or ledger.now)

@@ -28,7 +28,7 @@ from skardi.domain.events import (
     TimedOut,
     Unblocked,
 )
-from skardi.domain.retries import retry_or_fail
+from skardi.domain.retries import allowed, retry_or_fail
 from skardi.domain.run import LIFTS, Phase, Run
 
 SERVER_GONE = SkardiError(ErrorType.INTERRUPTED, "server restarted before run completed")
@@ -101,8 +101,8 @@ def waiting_for(run: Run) -> str | None:
 def cancel(run: Run) -> list[Fact]:
     if run.phase is Phase.QUEUED:
         return [CancelRequested(), Cancelled("cancelled before execution")]
-    # One that has timed out is as good as ended, unless it may be tried again.
-    is_open = run.phase is not Phase.STOPPING or bool(run.submitted.max_retries)
+    # A run that has timed out may be tried again, by any replica that resumes.
+    is_open = run.phase is not Phase.STOPPING or allowed(run, resumes=True) > 0
     if is_open and not (run.status.is_terminal or run.cancel_requested):
         return [CancelRequested()]
     return []

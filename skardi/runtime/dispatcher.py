@@ -1,4 +1,4 @@
-"""A bounded queue of runs, taken in order by a fixed number of slots."""
+"""A bounded queue of runs, taken in order by a limited number of slots."""
 
 import threading
 from collections.abc import Callable, Collection, Iterator, Mapping
@@ -37,12 +37,18 @@ class Dispatcher:
         self._taken_elsewhere: set[str] = set()
         self._reserved = 0
         self._is_closed = False
-        self._threads = [
-            threading.Thread(target=self._serve, name=f"skardi-slot-{n}", daemon=True)
-            for n in range(slots)
-        ]
-        for thread in self._threads:
-            thread.start()
+        self._threads: list[threading.Thread] = []
+        self.resize(slots)
+
+    def resize(self, slots: int) -> None:
+        """Run at most so many from now on. Runs that are under way go on."""
+        with self._changed:
+            self._slots = slots
+            while len(self._threads) < slots and not self._is_closed:
+                name = f"skardi-slot-{len(self._threads)}"
+                self._threads.append(threading.Thread(target=self._serve, name=name, daemon=True))
+                self._threads[-1].start()
+            self._changed.notify_all()
 
     @contextmanager
     def place(self) -> Iterator[Callable[[Queued], None]]:
@@ -125,10 +131,13 @@ class Dispatcher:
                 found.append(each)
         return found
 
+    def _can_start_one(self) -> bool:
+        return len(self._active) < self._slots and bool(self._startable(1))
+
     def _serve(self) -> None:
         while True:
             with self._changed:
-                self._changed.wait_for(lambda: self._is_closed or self._startable(1))
+                self._changed.wait_for(lambda: self._is_closed or self._can_start_one())
                 if self._is_closed:
                     return
                 run_id = self._startable(1)[0].attempt.run_id

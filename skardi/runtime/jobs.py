@@ -7,7 +7,7 @@ from functools import partial
 from typing import Any
 
 from skardi.domain import decisions
-from skardi.domain.callers import Caller
+from skardi.domain.callers import Caller, refuse_restraints
 from skardi.domain.discretion import without_secrets
 from skardi.domain.errors import ErrorType, SkardiError, did_you_mean
 from skardi.domain.events import (
@@ -36,13 +36,9 @@ from skardi.runtime.runner import Runner
 from skardi.runtime.setup import Workbench
 from skardi.runtime.submission import Claim
 from skardi.runtime.supervisor import watch
-from skardi.runtime.thread_worker import Threads
-from skardi.runtime.workers import Executor
+from skardi.runtime.workers import Executor, Workers
 from skardi.system import faults
 from skardi.system.stop import Stop
-
-# A partitioned run's thread has its tasks to stop before it ends.
-_TASKS_GRACE_SECONDS = 10
 
 
 class Jobs:
@@ -52,11 +48,13 @@ class Jobs:
         declared: Mapping[str, Job],
         janitor: Janitor,
         executor: Executor,
+        coordinators: Workers,
         commands: Runner,
     ) -> None:
         """A person looks at, lifts and cancels the runs of `commands` here too."""
         self.declared = dict(sorted(declared.items()))
         self._bench, self._janitor, self._executor = bench, janitor, executor
+        self._coordinators = coordinators
         self.runner = Runner(
             bench, janitor, RunKind.JOB, executor.size, self._attempt, partial(obstacle, bench)
         )
@@ -82,11 +80,12 @@ class Jobs:
         self, name: str, given: Mapping[str, Any], caller: Caller, *, is_draft: bool = False
     ) -> Run:
         job, ledger = self.job(name), self._bench.ledger
+        refuse_restraints(given, job.query.template.names)
         used = {key: given[key] for key in job.query.template.names if key in given}
         claim = Claim.of(caller, name, without_secrets(used, job.spec.query.secrets))
         # Before pre-flight and the queue: a retry gets its run whatever has changed since.
         if earlier := submission.earlier_run(ledger, claim):
-            return earlier
+            return _as_asked(earlier, is_draft)
         submitted, secrets = self.prepare(name, used, caller.purpose)
         if is_draft and secrets:
             message = f"a draft waits in the ledger, which never holds the secret '{min(secrets)}'"
@@ -95,13 +94,13 @@ class Jobs:
             submitted = replace(submitted, owner=None, holds=[Hold.DRAFT, *submitted.holds])
         if submitted.owner is None:
             self.runner.require_room()
-            return submission.record(ledger, submitted, caller.actor, claim)[0]
+            return _as_asked(submission.record(ledger, submitted, caller.actor, claim)[0], is_draft)
         with self.runner.place() as enqueue, self._janitor.minding_lost_replies():
             run, is_new = submission.record(ledger, submitted, caller.actor, claim)
             faults.reach("submitted")
             if is_new:
                 enqueue(run, secrets)
-        return run
+        return _as_asked(run, is_draft)
 
     def describe(self, prefix: str) -> dict[str, Any]:
         described = views.run(self._bench.ledger, prefix)
@@ -125,6 +124,11 @@ class Jobs:
         self.take_available()
         return self.describe(run_id)
 
+    def sweep(self) -> None:
+        """Follow the executor's size, which is a Ray cluster's, and fill the idle slots."""
+        self.runner.resize(self._executor.size)
+        self.runner.sweep()
+
     def take_available(self) -> None:
         with suppress(SkardiError):  # The next sweep will.
             for runner in self._runners:
@@ -147,10 +151,25 @@ class Jobs:
         return was_open
 
     def _attempt(self, queued: Queued, shutdown: Stop) -> Ending:
-        bench, executor, is_whole = self._bench, self._executor, queued.partitions == 1
-        workers = executor if is_whole else Threads(bench, _TASKS_GRACE_SECONDS)
-        call = (
-            (execute, queued.secrets) if is_whole else (execute_in_parts, queued.secrets, executor)
-        )
+        workers: Workers = self._executor
+        work = execute
+        if queued.partitions > 1:
+            workers, work = self._coordinators, execute_in_parts
+        replica = self._janitor.replica.name
         with workers.worker(shutdown) as worker:
-            return watch(bench, worker, queued.attempt, self._janitor.replica.name, shutdown, *call)
+            return watch(
+                self._bench, worker, queued.attempt, replica, shutdown, work, queued.secrets
+            )
+
+
+def _as_asked(run: Run, is_draft: bool) -> Run:
+    """Return the run that a key stands for, unless one request was a draft and the other not."""
+    if (Hold.DRAFT in run.submitted.holds) == is_draft:
+        return run
+    problem = (
+        "was not submitted as a draft; use a new key"
+        if is_draft
+        else f"was submitted as a draft; let it go on with `skardi job release {run.id}`"
+    )
+    message = f"this idempotency key belongs to run {run.id}, which {problem}"
+    raise SkardiError(ErrorType.IDEMPOTENCY_CONFLICT, message, {"run_id": run.id})

@@ -7,7 +7,6 @@ from contextlib import contextmanager
 from pathlib import Path
 
 from skardi.runtime.process_worker import ProcessWorker
-from skardi.runtime.workers import Worker
 from skardi.system.stop import Stop
 
 _LINGER_SECONDS = 120
@@ -33,7 +32,7 @@ class Pool:
                 self._idle[ProcessWorker(self._scratch)] = time.monotonic()
 
     @contextmanager
-    def worker(self, stop: Stop) -> Iterator[Worker]:
+    def worker(self, stop: Stop) -> Iterator[ProcessWorker]:
         worker = self._take(stop)
         try:
             yield worker

@@ -9,6 +9,7 @@ import sys
 import tempfile
 from collections.abc import Callable
 from contextlib import suppress
+from dataclasses import dataclass
 from enum import Enum, auto
 from multiprocessing.connection import Connection
 from pathlib import Path
@@ -24,6 +25,13 @@ class Signal(Enum):
     READY = auto()
     STOP = auto()
     SPINNING = auto()
+
+
+@dataclass(frozen=True, slots=True)
+class Aside:
+    """A question that a call puts to its server, or the server's answer."""
+
+    content: Any
 
 
 class ProcessWorker:
@@ -48,6 +56,8 @@ class ProcessWorker:
         self._is_ready = self._is_spent = self._is_busy = False
         self._result: Any = None
         self._setup: Setup | None = None
+        self.question: Aside | None = None
+        """What the call has asked of the server, until it is answered."""
 
     @property
     def is_usable(self) -> bool:
@@ -72,6 +82,11 @@ class ProcessWorker:
         if self._is_busy:
             self._receive(seconds)
         return not self._is_busy
+
+    def answer(self, content: object) -> None:
+        self.question = None
+        with suppress(OSError):  # The next wait finds that it has died.
+            self._pipe.send(Aside(content))
 
     def result(self) -> Any:
         result, self._result = self._result, None
@@ -101,6 +116,8 @@ class ProcessWorker:
                     self._is_ready = True
                 elif message is Signal.SPINNING:
                     self._is_spent = True
+                elif isinstance(message, Aside):
+                    self.question = message
                 else:
                     self._result, self._is_busy = message, False
                     return

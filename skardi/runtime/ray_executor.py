@@ -30,7 +30,7 @@ class RayExecutor:
         self._scratch, self._is_ours = scratch, not ray.is_initialized()
         if self._is_ours:
             _join(address)
-        self.size = size or max(int(ray.cluster_resources().get("CPU", 1)), 1)
+        self._follows_cluster, self.size = not size, size or _cpus()
         # Only the log may say that a run is tried again.
         self._task = ray.remote(max_retries=0, num_cpus=1, scheduling_strategy="SPREAD")(_host)
 
@@ -39,11 +39,17 @@ class RayExecutor:
         yield _Task(self._task, self._scratch)
 
     def replenish(self) -> None:
-        """Ray keeps its own processes."""
+        """Count the cluster's CPUs again, since nodes come and go. Ray keeps its own processes."""
+        if self._follows_cluster:
+            self.size = _cpus()
 
     def close(self) -> None:
         if self._is_ours:
             ray.shutdown()
+
+
+def _cpus() -> int:
+    return max(int(ray.cluster_resources().get("CPU", 1)), 1)
 
 
 def _join(address: str | None) -> None:
@@ -53,6 +59,8 @@ def _join(address: str | None) -> None:
         ray.init(address or "local", logging_level=logging.WARNING, **({} if address else here))
     except Exception as error:
         message = f"cannot use Ray at {address or 'this machine'}: {error}; see --ray-address"
+        if address and "://" not in address:
+            message += f". The server must run on a node: `ray start --address {address}`"
         raise SkardiError(ErrorType.CONFIG_ERROR, message) from None
 
 

@@ -66,6 +66,10 @@ class Runner:
     def forget(self, run_id: str) -> None:
         self._dispatcher.forget([run_id])
 
+    def resize(self, slots: int) -> None:
+        self._slots = slots
+        self._dispatcher.resize(slots)
+
     def sweep(self) -> None:
         self._dispatcher.try_turns_again()
         if self._dispatcher.is_full:  # Other replicas may have taken or cancelled some.

@@ -15,13 +15,19 @@ from skardi.runtime.immediate import Writer
 from skardi.runtime.setup import Workbench
 from skardi.runtime.starting import TurnIsTaken, free_watermark
 from skardi.runtime.thread_worker import Threads
+from skardi.runtime.workers import Workers
 from skardi.sinks.protocol import Undoable
 from skardi.sinks.refusals import cannot_undo
 from skardi.system.stop import Stop
 
 
-def undo(writer: Writer, prefix: str, caller: Caller) -> dict[str, Any]:
-    """A refusal leaves no event."""
+def undo(
+    writer: Writer, prefix: str, caller: Caller, workers: Workers | None = None
+) -> dict[str, Any]:
+    """Undo a run. A refusal leaves no event.
+
+    A server gives its `workers`, which it can kill. A command that ends with the undo needs none.
+    """
     bench = writer.bench
     run = bench.ledger.run_by_prefix(prefix)
     sink, rows = _undoable(bench, run)
@@ -42,8 +48,8 @@ def undo(writer: Writer, prefix: str, caller: Caller) -> dict[str, Any]:
         replica=writer.janitor.replica.name,
         purpose=caller.purpose,
     )
-    with Threads(bench).worker(writer.shutdown) as worker:
-        done = writer.write(worker, submitted, caller.actor, None, _execute, sink, run, rows)
+    with (workers or Threads(bench)).worker(writer.shutdown) as worker:
+        done = writer.write(worker, submitted, caller.actor, None, _execute, run.id, rows)
     return {
         "success": True,
         "run_id": run.id,
@@ -53,9 +59,10 @@ def undo(writer: Writer, prefix: str, caller: Caller) -> dict[str, Any]:
     }
 
 
-def _execute(
-    bench: Workbench, stop: Stop, attempt: Attempt, sink: Undoable, run: Run, rows: int
-) -> Ending:
+def _execute(bench: Workbench, stop: Stop, attempt: Attempt, run_id: str, rows: int) -> Ending:
+    run = bench.ledger.run(run_id)
+    sink = bench.sinks.open(run.submitted.destination)
+    assert isinstance(sink, Undoable)
     if increment := run.submitted.increment:  # Only now does the undo have the mark's turn.
         _require_latest(run, bench.ledger.watermark(increment.stream))
     stage = partial(sink.stage_undo, attempt.run_id, run.id, rows)

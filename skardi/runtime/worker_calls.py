@@ -13,7 +13,7 @@ from typing import Any
 
 from skardi.databases.sqlite.file import prefer_columnar
 from skardi.domain.errors import ErrorType, SkardiError, as_skardi_error
-from skardi.runtime.process_worker import Signal
+from skardi.runtime.process_worker import Aside, Signal
 from skardi.runtime.setup import Setup, Workbench
 from skardi.system import logs
 from skardi.system.memory import return_freed_buffers, reuse_buffers
@@ -27,6 +27,17 @@ Call = tuple[Callable[..., Any], Setup | None, tuple[Any, ...], Stop]
 _SPIN_CHECKS = 50
 _TRIM_SECONDS = 0.5
 
+_servers: list[Connection] = []
+_answers: queue.SimpleQueue[Any] = queue.SimpleQueue()
+
+
+def ask_server(question: object) -> Any:
+    """From within a call, wait for the server's answer. It raises an answer that is an error."""
+    _servers[0].send(Aside(question))
+    if isinstance(answer := _answers.get(), SkardiError):
+        raise answer
+    return answer
+
 
 def serve(descriptor: int) -> None:
     # Ctrl-C and service managers signal the whole group, and the server decides what stops.
@@ -35,7 +46,7 @@ def serve(descriptor: int) -> None:
     logs.to_stderr()
     prefer_columnar()
     reuse_buffers(up_to_mb=16)  # A batch's. New pages for each took a third of a copy's time.
-    server = Connection(descriptor)
+    _servers.append(server := Connection(descriptor))
     calls: queue.SimpleQueue[Call] = queue.SimpleQueue()
     threading.Thread(target=_listen, args=(server, calls), daemon=True).start()
     server.send(Signal.READY)
@@ -77,6 +88,8 @@ def _listen(server: Connection, calls: "queue.SimpleQueue[Call]") -> None:
             message = server.recv()
             if message is Signal.STOP:
                 stop.request()
+            elif isinstance(message, Aside):
+                _answers.put(message.content)
             else:
                 function, setup, arguments = message
                 calls.put((function, setup, arguments, stop := Stop()))

@@ -7,7 +7,7 @@ from sanic import Blueprint, Request
 from sanic.response import ResponseStream, file_stream
 
 from skardi.domain.access import ADMIN, APPROVE, READ, SEE, WRITE
-from skardi.domain.callers import Caller
+from skardi.domain.callers import Caller, refuse_restraints
 from skardi.domain.errors import ErrorType, SkardiError
 from skardi.domain.events import Approved, Rejected, Released, Unblocked
 from skardi.runtime import notes
@@ -102,7 +102,8 @@ def run_routes(runtime: Runtime) -> Blueprint:
     def undo_run(request: Request, run_id: str) -> dict[str, Any]:
         """Take a run's rows out of a lake"""
         assert runtime.writer is not None
-        return undo(runtime.writer, run_id, requests.caller(request))
+        refuse_restraints(requests.json_object(request, limits), ())
+        return undo(runtime.writer, run_id, requests.caller(request), runtime.killable)
 
     @routes.get(
         "/<run_id>/preview", READ + APPROVE, shapes.PREVIEW, query={"limit": COUNT}, is_slow=True

@@ -24,8 +24,11 @@ cluster = Cluster(initialize_head=True, head_node_args={**node, "num_cpus": 1, "
 second = cluster.add_node(**node, num_cpus=1)
 print(cluster.address, flush=True)
 for line in sys.stdin:
-    cluster.remove_node(second, allow_graceful=False)
-    print("removed", flush=True)
+    if line == "add\\n":
+        cluster.add_node(**node, num_cpus=1)
+    else:
+        cluster.remove_node(second, allow_graceful=False)
+    print("done", flush=True)
 cluster.shutdown()
 """
 
@@ -61,9 +64,8 @@ class RayCluster:
         assert self.address.startswith("127.0.0.1:"), self.address
 
     def serve(self, project, *flags):
-        server = project.serve(
-            "--executor", "ray", "--ray-address", self.address, *flags, env=self.env
-        )
+        env = {**self.env, "SKARDI_FAULTS": str(self.faults)}
+        server = project.serve("--executor", "ray", "--ray-address", self.address, *flags, env=env)
         server.faults = self.faults  # Its tasks have the cluster's environment.
         return server
 
@@ -77,8 +79,14 @@ class RayCluster:
         return found
 
     def lose_a_node(self):
-        print(file=self._process.stdin, flush=True)
-        assert self._process.stdout.readline() == "removed\n"
+        self._tell("lose")
+
+    def add_a_node(self):
+        self._tell("add")
+
+    def _tell(self, command):
+        print(command, file=self._process.stdin, flush=True)
+        assert self._process.stdout.readline() == "done\n"
 
     def close(self):
         family = psutil.Process(self._process.pid).children(recursive=True)

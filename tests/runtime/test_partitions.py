@@ -1,8 +1,10 @@
 """Jobs that run as several tasks, on the local pool and on two nodes of Ray."""
 
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, closing
 
 import lance
+import psutil
 import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
@@ -106,6 +108,42 @@ def test_a_cancel_stops_every_task(site, server):
     until(lambda: is_gone(worker), 10)
 
 
+def test_the_commit_is_made_in_a_worker_that_a_cancel_can_kill(site, server):
+    server.hold("prepared")
+    run_id = server.submit("split", batch="held")
+    coordinator = server.reached("prepared")
+    assert coordinator.pid != server.process.pid
+
+    assert server.cancel(run_id) is True
+
+    assert (server.wait(run_id)["status"], site.target.rows("held")) == ("cancelled", [])
+    until(lambda: is_gone(coordinator), 10)
+
+
+def test_losing_the_coordinator_stops_its_tasks(site, server):
+    server.hold("staging")
+    run_id = server.submit("split", batch="lost")
+    task = server.reached("staging")
+
+    psutil.Process(server.history(run_id)[1]["data"]["pid"]).kill()
+
+    assert (server.wait(run_id)["status"], site.target.rows("lost")) == ("failed", [])
+    until(lambda: is_gone(task), 10)
+
+
+def test_an_undo_is_made_in_a_worker(site, server):
+    run_id = server.run("whole", batch="undone")["run_id"]
+    server.hold("prepared")
+    with ThreadPoolExecutor() as threads:
+        answer = threads.submit(server.post, f"/jobs/runs/{run_id}/undo")
+        worker = server.reached("prepared")
+        assert worker.pid != server.process.pid
+        worker.kill()
+
+    answer.result().error(503, "interrupted")
+    assert site.target.rows("undone") == site.target.rows("whole")
+
+
 def test_losing_a_worker_or_a_node_leaves_all_rows_or_none(site, server):
     """It comes last, since the node does not come back."""
     server.hold("staging")
@@ -123,3 +161,23 @@ def test_losing_a_worker_or_a_node_leaves_all_rows_or_none(site, server):
 
     assert (server.wait(run_id)["status"], server.status(run_id)["attempts"]) == ("succeeded", 2)
     assert site.target.rows("again") == site.target.rows("whole")
+
+
+@pytest.mark.every_case
+def test_a_cluster_that_grows_runs_more_jobs_at_once(project):
+    project.lake()
+    project.job("one", "SELECT 1 AS n")
+    with closing(RayCluster()) as cluster:
+        server = cluster.serve(project)
+        server.hold("started")
+        runs = [server.submit("one") for _ in range(3)]
+
+        def running():
+            return [server.status(run_id)["status"] for run_id in runs].count("running")
+
+        until(lambda: running() == 2)
+        cluster.add_a_node()
+        until(lambda: running() == 3)
+        server.release("started")
+        assert {server.wait(run_id)["status"] for run_id in runs} == {"succeeded"}
+        server.kill()

@@ -5,9 +5,15 @@ from datetime import datetime
 
 import pytest
 
+from skardi.domain import decisions
 from skardi.domain.errors import SkardiError
+from skardi.domain.events import Started
+from skardi.domain.replica import Replica
 from skardi.domain.specs import Options, Setting, SourceSpec
+from skardi.runtime import submission
 from skardi.runtime.portability import place_of
+from skardi.runtime.preflight import preflight
+from skardi.runtime.starting import start
 from tests.kit import audit
 from tests.kit.destinations import FILL, Lake, Postgres, Sqlite, SqliteWithoutReceipts
 from tests.kit.matrix import matrix
@@ -118,6 +124,22 @@ def test_timeouts_are_retried_after_a_pause_and_then_given_up(server):
         requeued["timestamp"]
     )
     assert pause.total_seconds() >= requeued["data"]["delay_ms"] / 1000 == 1
+
+
+def test_a_cancel_just_after_a_timeout_ends_a_run_that_a_replica_would_resume(project):
+    project.lake()
+    project.job("slow", "SELECT 1 AS n", timeout_ms=1)
+    loaded = project.load()
+    ledger = loaded.bench.ledger
+    submitted, _ = preflight(loaded.bench, loaded.jobs["slow"], {}, Replica("plain"), None)
+    run_id = submission.record(ledger, submitted, None, None)[0].id
+    start(ledger, run_id, Started(1))
+    ledger.record(run_id, decisions.time_out)
+
+    assert ledger.record(run_id, decisions.cancel).cancel_requested
+
+    ended = ledger.record(run_id, lambda run: decisions.abandon(run, decisions.SERVER_GONE, True))
+    assert ended.status == "cancelled"
 
 
 def test_pauses_grow_and_a_run_that_waits_for_its_retry_can_be_cancelled(server):
