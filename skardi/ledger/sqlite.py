@@ -3,7 +3,7 @@
 import os
 import sqlite3
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import AbstractContextManager, ExitStack, closing, contextmanager
+from contextlib import AbstractContextManager, ExitStack, closing, contextmanager, nullcontext
 from datetime import UTC, datetime
 from hashlib import sha256
 from itertools import chain, count
@@ -26,7 +26,7 @@ from skardi.ledger import formats
 from skardi.ledger.store import PATIENCE_SECONDS, decode, encode, migrations_for, unusable
 from skardi.projections.protocol import Projection, Transaction
 from skardi.system.disk import sync
-from skardi.system.locks import file_lock, tries
+from skardi.system.locks import file_lock, lock_beside, tries
 from skardi.system.stop import Stop
 
 
@@ -79,7 +79,7 @@ class SqliteStore:
 
     def __init__(self, path: Path, *, read_only: bool, must_exist: bool) -> None:
         self.path = path.expanduser().resolve()
-        self.name = str(self.path)
+        self.name, self._lock_file = str(self.path), lock_beside(self.path)
         with self._errors():
             if must_exist and not self.path.exists():
                 raise SkardiError(ErrorType.LEDGER_ERROR, f"there is no ledger at {self.path}")
@@ -113,11 +113,27 @@ class SqliteStore:
             _when_free(cursor, "PRAGMA journal_mode = WAL")
 
     def reading(self) -> AbstractContextManager[Transaction]:
-        return self._transaction(self._datastore.pool, "BEGIN")
+        return self._transaction(self._datastore.pool, "BEGIN", nullcontext())
 
     def writing(self, *, is_long: bool = False) -> AbstractContextManager[Transaction]:
         # The library's deferred transactions fail at once if another process wrote first.
-        return self._transaction(self._writer, "BEGIN IMMEDIATE")
+        return self._transaction(self._writer, "BEGIN IMMEDIATE", self._write_lock())
+
+    @contextmanager
+    def _write_lock(self) -> Iterator[None]:
+        """Keep other writers out until the commit has returned.
+
+        SQLite lets go of its own lock before the checkpoint that a commit may start. Before 3.51.3,
+        a write that meets a checkpoint can lose commits: https://sqlite.org/wal.html#walresetbug
+        """
+        patience = Stop(after=PATIENCE_SECONDS)
+        with ExitStack() as held:
+            try:
+                held.enter_context(file_lock(self._lock_file, patience))
+            except (SkardiError, OSError) as error:
+                why = "another process holds it locked" if patience.requested else error
+                raise unusable(self.name, why) from error
+            yield
 
     def note(self, sql: str, parameters: Sequence[Any], *, is_news: bool = False) -> None:
         with self.writing() as tx:
@@ -140,8 +156,10 @@ class SqliteStore:
             changed()
 
     @contextmanager
-    def _transaction(self, pool: SQLiteConnectionPool, begin: str) -> Iterator[Transaction]:
-        with self._cursor(pool) as cursor:
+    def _transaction(
+        self, pool: SQLiteConnectionPool, begin: str, lock: AbstractContextManager[None]
+    ) -> Iterator[Transaction]:
+        with self._cursor(pool) as cursor, lock:
             _when_free(cursor, begin)
             try:
                 yield cursor

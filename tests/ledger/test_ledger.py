@@ -1,7 +1,7 @@
 """The contract that both kinds of ledger keep. tests/audit runs on both too."""
 
 import uuid
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor, wait
 from functools import partial
 
 import pytest
@@ -12,6 +12,8 @@ from skardi.domain.events import CommitStarted, Committed, Started, Submitted
 from skardi.domain.run import Attempt
 from skardi.domain.specs import Destination
 from skardi.ledger.ledger import Addition, Ledger, LostRace
+from skardi.system.locks import file_lock, is_held, lock_beside
+from skardi.system.stop import Stop
 from tests.kit import audit
 from tests.kit.project import sqlite
 from tests.kit.waiting import until
@@ -195,3 +197,18 @@ def test_writers_that_wait_for_another_process_hold_up_no_reader(tmp_path):
             assert set(reads.result(10)) == {run.id}
             assert not any(write.done() for write in writes)
         assert len({write.result().id for write in writes}) == 3
+
+
+def test_no_write_begins_while_another_commit_may_be_checkpointing(tmp_path):
+    """SQLite's own lock is free during the checkpoint with which a commit ends."""
+    lock, during_commit = lock_beside(tmp_path / "jobs.db"), []
+    with Ledger.open(tmp_path / "jobs.db") as ledger, ThreadPoolExecutor() as threads:
+        with ledger.store.writing() as tx:
+            tx.connection.set_trace_callback(lambda sql: during_commit.append((sql, is_held(lock))))
+        assert during_commit == [("COMMIT", True)]
+
+        with file_lock(lock, Stop()):
+            writer = threads.submit(submit, ledger)
+            assert not wait([writer], 0.2).done
+            assert ledger.last_event() is None
+        writer.result()
