@@ -1,6 +1,10 @@
 """`skardi token`: who may call a server that has --auth. It works on the ledger itself."""
 
+import logging
 import sys
+from collections.abc import Sequence
+from contextlib import suppress
+from pathlib import Path
 from typing import Annotated
 
 from typer import Argument, Option, Typer
@@ -8,7 +12,9 @@ from typer import Argument, Option, Typer
 from skardi.cli import options
 from skardi.cli.options import Format
 from skardi.cli.output import print_records
+from skardi.domain.errors import SkardiError
 
+log = logging.getLogger(__name__)
 app = Typer(help="Bearer tokens, for a server with --auth.", no_args_is_help=True)
 
 Name = Annotated[str, Argument(help="The actor of whatever is done with it.")]
@@ -26,8 +32,11 @@ def create(
     ],
     jobs_db: options.LedgerPath = options.DEFAULT_LEDGER,
     actor: options.Actor = None,
+    ctx: options.Ctx = None,
+    pipelines: options.PipelinesPath = None,
+    jobs: options.JobsPath = None,
 ) -> None:
-    """Print a new token. Only its hash is kept."""
+    """Print a new token. Only its hash is kept. The names in its scopes are looked up."""
     from skardi.ledger import tokens
     from skardi.ledger.ledger import Ledger
 
@@ -38,6 +47,27 @@ def create(
             f"'{name}' is in {ledger.store.name}. It is shown only now; clients read SKARDI_TOKEN.",
             file=sys.stderr,
         )
+    if any(":" in text for text in scopes):
+        _warn_of_unknown_names(scopes, ctx, pipelines, jobs)
+
+
+def _warn_of_unknown_names(
+    scopes: Sequence[str], ctx: Path | None, pipelines: Path | None, jobs: Path | None
+) -> None:
+    """A token may be made before its pipeline is, so an unknown name only warns."""
+    from skardi.config import files
+    from skardi.domain.access import unknown_names
+
+    context, limits = files.find_context(ctx), options.limits()
+    home = context.parent if context else Path()
+    if context and pipelines is None:
+        with suppress(SkardiError):
+            named = files.read_one(context, "context", limits).require("spec").get("pipelines_dir")
+            pipelines = home / named.text() if named else None
+    folders = [pipelines or home / "pipelines", jobs or home / "jobs"]
+    places = " or ".join(map(str, folders))
+    for warning in unknown_names(scopes, files.declared_names(folders, limits)):
+        log.warning(f"{warning} (looked in {places}; see --pipeline and --jobs)")
 
 
 @app.command("list")

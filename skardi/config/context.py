@@ -10,6 +10,7 @@ from urllib.parse import unquote
 
 from skardi.config.document import Node
 from skardi.config.files import Problems, read_one
+from skardi.config.protections import OF_A_SOURCE
 from skardi.domain import object_stores
 from skardi.domain.limits import Limits
 from skardi.domain.specs import AccessMode, ContextSpec, Options, Setting, SourceSpec, WriteMode
@@ -34,7 +35,8 @@ def load_context(
     path: Path, types: Collection[str], limits: Limits, problems: Problems
 ) -> ContextSpec:
     spec = read_one(path, "context", limits).require("spec")
-    spec.known_keys(("data_sources", "pipelines_dir", "expose_audit"), strict=False)
+    known = ("data_sources", "pipelines_dir", "expose_audit")
+    spec.known_keys(known, strict=False, protections=OF_A_SOURCE)
     home = path.absolute().parent
     sources: dict[str, SourceSpec] = {}
     for node in spec.elements_of("data_sources"):
@@ -53,7 +55,7 @@ def load_context(
 
 
 def _source(node: Node, types: Collection[str], home: Path) -> SourceSpec:
-    node.known_keys(_SOURCE_KEYS, strict=False)
+    node.known_keys(_SOURCE_KEYS, strict=False, protections=OF_A_SOURCE)
     name = node.require("name")
     if not re.fullmatch(r'[^."\x00-\x1f]+', name.text()):
         raise name.error("a source's name cannot be empty or hold a dot or a double quote")

@@ -9,7 +9,8 @@ from typing import Any
 import orjson
 
 from skardi.config.document import Node
-from skardi.config.queries import declared_parameters, name_in
+from skardi.config.protections import OF_A_QUERY
+from skardi.config.queries import declared_parameters, name_in, refuse_misplaced
 from skardi.domain.crews import JOB_RESULT
 from skardi.domain.errors import did_you_mean
 from skardi.domain.specs import Command, CrewSpec, ParameterSpec, Step, StepSpec
@@ -32,7 +33,8 @@ _OF_A_COMMAND = ("workspace", "env", "result_schema", "heartbeat_timeout_ms")
 def crew_spec(root: Node, home: Path) -> CrewSpec:
     """`home` is the project's directory, which holds the kept workspaces."""
     metadata, spec = root.require("metadata"), root.require("spec")
-    spec.known_keys(("steps", "parameters"), strict=False)
+    refuse_misplaced(root)
+    spec.known_keys(("steps", "parameters"), strict=False, protections=OF_A_QUERY)
     steps: dict[str, StepSpec] = {}
     for node in spec.require("steps").elements():
         step = _step(node, home)

@@ -11,6 +11,7 @@ from typing import Any, TypeVar
 
 import yaml
 
+from skardi.config.protections import reads_as, refusal
 from skardi.domain.errors import SkardiError, did_you_mean, nearest
 from skardi.domain.json_values import fits_a_float
 from skardi.domain.limits import Limits
@@ -87,14 +88,29 @@ class Node:
                 raise other.error(f"unknown key{did_you_mean(name, [key])}")
         raise self.error(f"'{key}' is required")
 
-    def known_keys(self, known: Collection[str], *, strict: bool) -> None:
-        """Any other key is an error if `strict`, else a warning."""
+    def known_keys(
+        self, known: Collection[str], *, strict: bool, protections: re.Pattern[str] | None = None
+    ) -> None:
+        """Any other key is an error if `strict` or if it reads as a protection, else a warning."""
         for name, child in self.entries.items():
             if name not in known:
                 hint = did_you_mean(name, known) or f"; the keys here are {', '.join(known)}"
                 if strict:
                     raise child.error(f"unknown key{hint}")
+                if protections and (key := child.protection_in(name, known, protections)):
+                    raise child.error(f"unknown key: {refusal(key)}{hint}")
                 log.warning(child.origin.describe(f"unknown key, ignored{hint}"))
+
+    def protection_in(
+        self, name: str, known: Collection[str], protections: re.Pattern[str]
+    ) -> str | None:
+        """Find a protection in this unknown key: its name, its near miss, or a key within it."""
+        if name.startswith("x-"):  # The usual place for notes and YAML anchors.
+            return None
+        if reads_as(protections, name, known):
+            return name
+        within = self.entries.items() if self.is_mapping else ()
+        return next(filter(None, (n.protection_in(k, (), protections) for k, n in within)), None)
 
     def refuse_near_misses(self, keys: Collection[str], beside: Collection[str] = ()) -> None:
         """For keys that guard something, where a slip must not be passed over with a warning."""

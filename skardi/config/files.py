@@ -2,8 +2,9 @@
 
 import logging
 import os
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager, suppress
+from itertools import chain
 from pathlib import Path
 
 from skardi.config import document
@@ -70,6 +71,31 @@ def read_all(
             root = _if_of_kind(file, kinds, limits, strict)
         if root is not None:
             yield root
+    for file in _in_subfolders(path):
+        with suppress(SkardiError):
+            root = document.read(file, limits)
+            if root and root.is_mapping and (root.text_of("kind") or "").lower() in kinds:
+                problem = f"not loaded, since the subfolders of {path} are not read; move it up"
+                log.warning(Origin(str(file)).describe(problem))
+
+
+def declared_names(folders: Iterable[Path], limits: Limits) -> set[str]:
+    """Return the names of the pipelines, jobs and crews at these paths, without checking them."""
+    names = set()
+    for file in chain.from_iterable(map(yaml_files, folders)):
+        with suppress(SkardiError):
+            if root := _if_of_kind(file, ("pipeline", "job", "crew"), limits, strict=False):
+                names.add(root.require("metadata").require("name").text())
+    return names
+
+
+def _in_subfolders(path: Path, depth: int = 3) -> Iterator[Path]:
+    with suppress(OSError):  # A file has none.
+        for folder in sorted(path.iterdir()):
+            if depth and folder.is_dir() and not folder.name.startswith("."):
+                with suppress(OSError):
+                    yield from yaml_files(folder)
+                yield from _in_subfolders(folder, depth - 1)
 
 
 def yaml_files(path: Path) -> list[Path]:

@@ -22,11 +22,11 @@ def job_spec(root: Node, context: ContextSpec) -> JobSpec:
     name_in(root.require("metadata"), reserved_by="job")
     spec = root.require("spec")
     spec.refuse_near_misses(_GUARDS, beside=("query", "parameters", "destination", "execution"))
-    query = query_spec(root, (*_GUARDS, "destination", "execution"))
     for key, child in spec.entries.items():
         is_misplaced = key not in ("execution", "parameters") and child.is_mapping
         if key == "approval" or (is_misplaced and "approval" in child.entries):
             raise child.error("an approval would be ignored here; it is `execution.approval`")
+    query = query_spec(root, (*_GUARDS, "destination", "execution"))
     job = JobSpec(query, _destination(spec.require("destination"), context))
     if node := spec.get("incremental"):
         job = replace(job, incremental=_incremental(node, job.destination))

@@ -4,6 +4,7 @@ import re
 from collections.abc import Collection
 
 from skardi.config.document import Node
+from skardi.config.protections import OF_A_FILE, OF_A_PARAMETER, OF_A_QUERY, refusal
 from skardi.domain.specs import ParameterSpec, ParameterType, QuerySpec
 
 _TYPE_NAMES = {kind.value: kind for kind in ParameterType} | {
@@ -19,7 +20,8 @@ _TYPE_NAMES = {kind.value: kind for kind in ParameterType} | {
 def query_spec(root: Node, other_keys: Collection[str] = ()) -> QuerySpec:
     metadata, spec = root.require("metadata"), root.require("spec")
     name, query = name_in(metadata), spec.require("query")
-    spec.known_keys(("query", "parameters", *other_keys), strict=False)
+    refuse_misplaced(root)
+    spec.known_keys(("query", "parameters", *other_keys), strict=False, protections=OF_A_QUERY)
     return QuerySpec(
         name=name,
         version=metadata.text_of("version") or "",
@@ -28,6 +30,14 @@ def query_spec(root: Node, other_keys: Collection[str] = ()) -> QuerySpec:
         parameters=declared_parameters(spec),
         origin=query.origin,
     )
+
+
+def refuse_misplaced(root: Node) -> None:
+    """Refuse a protection that stands beside `spec` or in `metadata`, where nothing reads it."""
+    for node in (root, root.require("metadata")):
+        for name, child in node.entries.items():
+            if OF_A_FILE.search(name):
+                raise child.error(f"{refusal(name)}; it belongs under `spec`")
 
 
 def name_in(node: Node, *, reserved_by: str | None = None) -> str:
@@ -51,7 +61,8 @@ def declared_parameters(spec: Node) -> dict[str, ParameterSpec]:
 
 def _parameter(node: Node) -> ParameterSpec:
     node.refuse_near_misses(["secret"])
-    node.known_keys(("description", "type", "default", "enum", "secret"), strict=False)
+    known = ("description", "type", "default", "enum", "secret")
+    node.known_keys(known, strict=False, protections=OF_A_PARAMETER)
     named, enum, default = node.get("type"), node.get("enum"), node.get("default")
     kind = _TYPE_NAMES[named.one_of(_TYPE_NAMES)] if named else None
 

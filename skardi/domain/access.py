@@ -1,6 +1,6 @@
 """Tokens, and what their scopes allow."""
 
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass
 from enum import StrEnum, auto
 from typing import NamedTuple
@@ -39,6 +39,14 @@ def parse_scope(text: str) -> tuple[Scope, frozenset[str] | None]:
         message = f"after '{word}:' come names of pipelines, jobs or crews, with commas between"
         raise SkardiError(ErrorType.INVALID_REQUEST, message)
     return Scope(word), names if colon else None
+
+
+def unknown_names(scopes: Sequence[str], declared: Collection[str]) -> Iterator[str]:
+    """Yield a warning for each name in these scopes that is not declared."""
+    for scope, names in map(parse_scope, scopes):
+        for name in sorted((names or frozenset()) - set(declared)):
+            hint = did_you_mean(name, declared)
+            yield f"the scope '{scope}:{name}' names no pipeline, job or crew{hint}"
 
 
 @dataclass(frozen=True, slots=True)

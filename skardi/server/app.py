@@ -13,6 +13,7 @@ import uvloop
 from sanic import Sanic
 
 from skardi import wiring
+from skardi.domain.access import unknown_names
 from skardi.domain.errors import ErrorType, SkardiError
 from skardi.ledger import tokens
 from skardi.project import Settings
@@ -50,12 +51,24 @@ def serve(settings: Settings, exposure: Exposure) -> None:
         listener = stack.enter_context(_bound(exposure.host, exposure.port))
         origins = Origins(exposure, listener.getsockname()[0])
         runtime = stack.enter_context(wiring.start(settings))
-        if exposure.auth and not any(each.is_live for each in tokens.every(runtime.bench.ledger)):
-            log.warning("no token is live yet; run `skardi token create` with this --jobs-db")
+        if exposure.auth:
+            _review_tokens(runtime)
         if settings.reloads:
             stack.enter_context(repeating(Reloader(settings, runtime).reload, _RELOAD_SECONDS))
         guard = Guard(runtime, origins, needs_tokens=bool(exposure.auth))
         uvloop.run(_run(create_app(runtime, guard), listener, runtime))
+
+
+def _review_tokens(runtime: wiring.Runtime) -> None:
+    live = [token for token in tokens.every(runtime.bench.ledger) if token.is_live]
+    if not live:
+        log.warning("no token is live yet; run `skardi token create` with this --jobs-db")
+    declared = [*runtime.pipelines.declared]
+    if work := runtime.background:
+        declared += [*work.jobs.declared, *work.crews.declared]
+    for token in live:
+        for warning in unknown_names(token.scopes, declared):
+            log.warning(f"on this server, token '{token.name}': {warning}")
 
 
 def create_app(runtime: wiring.Runtime, guard: Guard) -> App:

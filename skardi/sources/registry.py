@@ -2,6 +2,7 @@
 
 import logging
 
+from skardi.config.protections import OF_A_SOURCE, reads_as, refusal
 from skardi.domain.errors import did_you_mean
 from skardi.domain.specs import SourceSpec
 from skardi.sources.protocol import Database, Source
@@ -43,4 +44,7 @@ def warn_of_unknown_options(spec: SourceSpec, source: Source) -> None:
     for name, setting in spec.options.settings.items():
         if name not in source.OPTIONS:
             hint = did_you_mean(name, source.OPTIONS)
+            if reads_as(OF_A_SOURCE, name, source.OPTIONS):
+                hint = hint or f"; its options are {', '.join(source.OPTIONS) or 'none'}"
+                raise setting.origin.error(f"unknown option for {spec.type}: {refusal(name)}{hint}")
             log.warning(setting.origin.describe(f"unknown option for {spec.type}, ignored{hint}"))
