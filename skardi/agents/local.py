@@ -17,12 +17,12 @@ from skardi.agents.tools import (
     tool_name,
     work_tools,
 )
-from skardi.domain.access import APPROVE, READ, SEE, WRITE, Access
+from skardi.domain.access import APPROVE, READ, SEE, WRITE, Access, Need
 from skardi.domain.callers import Caller
 from skardi.domain.errors import ErrorType, SkardiError, did_you_mean
 from skardi.domain.limits import Limits
 from skardi.engine.formats import as_json_lines
-from skardi.engine.json_schemas import Schema, of_parameters
+from skardi.engine.json_schemas import Schema, for_a_tool
 from skardi.engine.template import Verb
 from skardi.ledger import views
 from skardi.runtime.descriptions import describe_source
@@ -66,7 +66,7 @@ def _pipeline_tools(runtime: Runtime, access: Access) -> Iterator[Tool]:
 
 
 def _schema(runtime: Runtime, pipeline: Pipeline) -> Schema:
-    return of_parameters(pipeline.parameters(runtime.bench), is_lenient=pipeline.write is None)
+    return for_a_tool(pipeline.parameters(runtime.bench), is_lenient=pipeline.write is None)
 
 
 def _execute(
@@ -74,9 +74,7 @@ def _execute(
 ) -> Any:
     limits, limit = runtime.bench.setup.limits, runtime.pipelines.time_limit()
     with stop.interrupts(limit.request):
-        answer = runtime.pipelines.execute(
-            pipeline.spec.name, given, caller, limit, is_lenient=True
-        )
+        answer = runtime.pipelines.execute(pipeline.spec.name, given, caller, limit)
     table, warnings = answer.table, pipeline.warnings(runtime.bench)
     lines = b"".join(as_json_lines(table.schema, table[: limits.max_mcp_rows].to_batches()))
     result = _cut("data", lines.split(b"\n")[:-1], table.num_rows, limits)
@@ -144,8 +142,8 @@ class LocalWork:
     def schema(self, family: str, name: str) -> Schema:
         work = self._runtime.work
         if family == "jobs":
-            return of_parameters(work.jobs.job(name).parameters(self._runtime.bench))
-        return of_parameters(work.crews.parameters(name))
+            return for_a_tool(work.jobs.job(name).parameters(self._runtime.bench))
+        return for_a_tool(work.crews.parameters(name))
 
     def submit(self, family: str, name: str, given: Arguments, caller: Caller) -> Any:
         if family == "crews":
@@ -156,13 +154,13 @@ class LocalWork:
         return {"run_id": run.id, "status": run.status}
 
     def get(self, family: str, run_id: str) -> Mapping[str, Any]:
-        self._access.require(SEE, self._names(family, run_id))
+        self._require(SEE, family, run_id)
         if family == "crews":
             return self._runtime.work.crews.describe(self._ledger.crew(run_id))
         return self._runtime.work.jobs.describe(run_id)
 
     def cancel(self, family: str, run_id: str, caller: Caller) -> Any:
-        self._access.require(WRITE + APPROVE, self._names(family, run_id))
+        self._require(WRITE + APPROVE, family, run_id)
         if family == "crews":
             return self._runtime.work.crews.describe(
                 self._runtime.work.crews.cancel(run_id, caller.actor)
@@ -171,7 +169,5 @@ class LocalWork:
         cancelled = self._runtime.work.jobs.cancel(run_id, caller.actor)
         return {"success": True, "run_id": run_id, "cancelled": cancelled}
 
-    def _names(self, family: str, run_id: str) -> list[str]:
-        if family == "crews":
-            return [self._ledger.crew(run_id).submitted.crew]
-        return views.names_of_run(self._ledger, run_id)
+    def _require(self, need: Need, family: str, run_id: str) -> None:
+        views.require_run(self._ledger, self._access, need, run_id, of_a_crew=family == "crews")

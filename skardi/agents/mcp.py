@@ -4,6 +4,7 @@ import asyncio
 import json
 import logging
 from concurrent.futures import ThreadPoolExecutor
+from decimal import Decimal
 from importlib.metadata import version
 from typing import Any
 
@@ -12,8 +13,9 @@ import orjson
 from mcp.server.lowlevel import Server
 from mcp.server.stdio import stdio_server
 from mcp.server.streamable_http_manager import StreamableHTTPSessionManager
+from mcp.shared.exceptions import MCPError
 
-from skardi.agents.tools import Tool, Toolbox
+from skardi.agents.tools import Tool, Toolbox, UnknownTool
 from skardi.domain.errors import ErrorType, SkardiError
 from skardi.domain.json_values import read_json
 from skardi.system.stop import Stop
@@ -88,6 +90,10 @@ def _called(
 ) -> types.CallToolResult:
     try:
         return _result(orjson.dumps(toolbox.call(params.name, params.arguments or {}, stop)), False)
+    except UnknownTool as error:
+        raise MCPError(
+            types.INVALID_PARAMS, error.message, {"error_type": error.error_type}
+        ) from None
     except SkardiError as error:
         failure = error
     except Exception:
@@ -98,7 +104,16 @@ def _called(
 
 
 def _result(content: bytes, is_error: bool) -> types.CallToolResult:
-    # In the structured copy, a number that a float would round is text.
-    structured = json.loads(json.dumps(read_json(content, 256), default=str))
+    structured = _safe_in_javascript(read_json(content, 256))
     text = types.TextContent(type="text", text=content.decode())
     return types.CallToolResult(content=[text], structured_content=structured, is_error=is_error)
+
+
+def _safe_in_javascript(value: Any) -> Any:
+    """Turn each number that a 64-bit float would round into text."""
+    if isinstance(value, dict):
+        return {key: _safe_in_javascript(each) for key, each in value.items()}
+    if isinstance(value, list):
+        return list(map(_safe_in_javascript, value))
+    is_rounded = isinstance(value, Decimal) or (isinstance(value, int) and abs(value) >= 2**53)
+    return str(value) if is_rounded else value

@@ -40,8 +40,33 @@ class Tool:
 
     def input_schema(self) -> Schema:
         schema = self.schema()
-        more = _OF_A_WRITE if self.is_logged else {}
-        return {**schema, "properties": more | schema["properties"], "additionalProperties": False}
+        properties = dict(_OF_A_WRITE) if self.is_logged else {}
+        for name, each in schema["properties"].items():
+            if (key := argument_name(name)) != name:
+                about = f"The parameter '{name}'. {each.get('description', '')}"
+                each = {**each, "description": about.strip()}
+            properties[key] = each
+        required = list(map(argument_name, schema["required"]))
+        return {
+            **schema,
+            "properties": properties,
+            "required": required,
+            "additionalProperties": False,
+        }
+
+    def parameters(self, arguments: Arguments) -> Arguments:
+        """Return a call's arguments under their declared names, which it may also use."""
+        names = [*self.schema()["properties"], *(_OF_A_WRITE if self.is_logged else ())]
+        known = {argument_name(name): name for name in names}
+        # A slip in the name of an optional parameter would otherwise give a wrong answer.
+        for key in arguments.keys() - {*known, *names}:
+            message = f"'{self.name}' has no parameter '{key}'{did_you_mean(key, known)}"
+            raise SkardiError(ErrorType.PARAMETER_VALIDATION_ERROR, message)
+        return {known.get(key, key): value for key, value in arguments.items()}
+
+
+class UnknownTool(SkardiError):
+    """The protocol makes this an error of the request, and not a tool's result."""
 
 
 class Work(Protocol):
@@ -78,11 +103,8 @@ class Toolbox:
             if self._work and (cause := self._work.why_none()):
                 raise cause
             hint = did_you_mean(name, (each.name for each in self.tools()))
-            raise SkardiError(ErrorType.NOT_FOUND, f"there is no tool '{name}'{hint}")
-        # A slip in the name of an optional parameter would otherwise give a wrong answer.
-        for key in arguments.keys() - (known := tool.input_schema()["properties"]):
-            message = f"'{name}' has no parameter '{key}'{did_you_mean(key, known)}"
-            raise SkardiError(ErrorType.PARAMETER_VALIDATION_ERROR, message)
+            raise UnknownTool(ErrorType.NOT_FOUND, f"there is no tool '{name}'{hint}")
+        arguments = tool.parameters(arguments)
         purpose, key = (text_in(arguments, each, default="") or None for each in _OF_A_WRITE)
         caller = Caller(self._caller.actor, purpose or self._caller.purpose, key)
         return tool.call(arguments, caller, stop)
@@ -90,8 +112,17 @@ class Toolbox:
 
 def tool_name(declared: str) -> str:
     """It follows from the declared name alone, so that it means the same to every caller."""
-    name = re.sub(r"[^A-Za-z0-9_-]", "_", declared)[:64]  # What every model's API takes.
-    if name == declared and name not in _OURS:
+    return _portable(declared, "[^A-Za-z0-9_-]", _OURS)
+
+
+def argument_name(declared: str) -> str:
+    return _portable(declared, "[^A-Za-z0-9_.-]")
+
+
+def _portable(declared: str, refused: str, taken: Sequence[str] = ()) -> str:
+    """Return a name that every model's API takes. If it had to change, a digest keeps it unique."""
+    name = re.sub(refused, "_", declared)[:64]
+    if name == declared and name not in taken:
         return name
     return f"{name[:55]}_{hashlib.sha256(declared.encode()).hexdigest()[:8]}"
 

@@ -2,7 +2,7 @@
 
 import logging
 import time
-from collections.abc import Collection, Generator, Iterator
+from collections.abc import Callable, Collection, Generator, Iterator
 from contextlib import closing
 from dataclasses import dataclass
 from itertools import islice, takewhile
@@ -21,6 +21,7 @@ from skardi.projections.protocol import Transaction, among
 log = logging.getLogger(__name__)
 
 _POLL_SECONDS = 0.2
+_MOST_SCANNED = 100_000
 
 
 @dataclass(frozen=True, slots=True)
@@ -37,26 +38,35 @@ def events(
     ledger: Ledger, wanted: Selection, *, follows: bool
 ) -> Generator[dict[str, Any], None, None]:
     """In their public form. A run's events include those of its undo."""
-    run_id = ledger.full_id(wanted.run) if wanted.run else None
-    since = instant(wanted.since) if wanted.since else ""
-    kind = wanted.type and _event_type(wanted.type)
-    position = max(wanted.after, ledger.history(run_id)[0].position - 1 if run_id else 0)
+    passes, position = _filter(ledger, wanted)
     while True:
         with ledger.store.reading() as tx:
             for cells in flat_events(tx, position):
                 event = dict(zip(FIELDS, cells, strict=True))
                 position = event["position"]
-                if (
-                    (run_id is None or run_id in (event["run_id"], event["undoes"]))
-                    and wanted.job in (None, event["job"])
-                    and wanted.actor in (None, event["actor"])
-                    and kind in (None, event["type"])
-                    and event["timestamp"] >= since
-                ):
+                if passes(event):
                     yield {name: event[name] for name in Event._fields}
         if not follows:
             return
         time.sleep(_POLL_SECONDS)
+
+
+def _filter(ledger: Ledger, wanted: Selection) -> tuple[Callable[[dict[str, Any]], bool], int]:
+    """Return the test of a flat event, and the position up to which none can pass."""
+    run_id = ledger.full_id(wanted.run) if wanted.run else None
+    since = instant(wanted.since) if wanted.since else ""
+    kind = _event_type(wanted.type) if wanted.type else None
+
+    def passes(event: dict[str, Any]) -> bool:
+        return bool(
+            (run_id is None or run_id in (event["run_id"], event["undoes"]))
+            and wanted.job in (None, event["job"])
+            and wanted.actor in (None, event["actor"])
+            and kind in (None, event["type"])
+            and event["timestamp"] >= since
+        )
+
+    return passes, max(wanted.after, ledger.history(run_id)[0].position - 1 if run_id else 0)
 
 
 def runs_as_of(ledger: Ledger, moment: str) -> Iterator[dict[str, Any]]:
@@ -93,17 +103,25 @@ def _event_type(text: str) -> str:
 
 
 def page(
-    ledger: Ledger, after: int, limit: int, names: Collection[str] | None = None
+    ledger: Ledger, wanted: Selection, limit: int, names: Collection[str] | None = None
 ) -> tuple[list[Event], int]:
-    """The events among the next `limit` that concern those names, and the last position."""
+    """Return up to `limit` events that are wanted and concern those names, and where to go on.
+
+    A page looks at a bounded part of the log, so one may be short, or empty, before the end.
+    """
+    passes, position = _filter(ledger, wanted)
+    found: list[Event] = []
     with ledger.store.reading() as tx:
-        found = [
-            dict(zip(FIELDS, cells, strict=True)) for cells in islice(flat_events(tx, after), limit)
-        ]
         streams = _of_crews(tx, names) if names else set()
-    wanted = (e for e in found if names is None or e["job"] in names or e["stream"] in streams)
-    events = [Event(*map(each.__getitem__, Event._fields)) for each in wanted]
-    return events, found[-1]["position"] if found else after
+        for cells in islice(flat_events(tx, position), _MOST_SCANNED if limit else 0):
+            event = dict(zip(FIELDS, cells, strict=True))
+            position = event["position"]
+            is_visible = names is None or event["job"] in names or event["stream"] in streams
+            if is_visible and passes(event):
+                found.append(Event(*map(event.__getitem__, Event._fields)))
+                if len(found) == limit:
+                    break
+    return found, position
 
 
 def _of_crews(tx: Transaction, names: Collection[str]) -> set[str]:

@@ -43,14 +43,14 @@ def run(
     parameters = values(given, kinds, name, tolerate or ())
     with wiring.in_this_process(loaded, may_write=not explain) as runtime:
         if explain:
-            arguments = runtime.bind(pipeline, parameters, is_lenient=True)
+            arguments = runtime.bind(pipeline, parameters)
             print("\n".join(explained(loaded.bench, pipeline, arguments)))
             return
         if pipeline.write is not None:  # So that its last event is written, whatever it is.
             for number in (signal.SIGINT, signal.SIGTERM):
                 signal.signal(number, lambda *_: runtime.shutdown.request())
         caller = Caller(options.actor_or_user(actor), purpose, idempotency_key)
-        answer = runtime.execute(name, parameters, caller, runtime.time_limit(), is_lenient=True)
+        answer = runtime.execute(name, parameters, caller, runtime.time_limit())
     if answer.write_id:
         print(
             f"write_id: {answer.write_id}",

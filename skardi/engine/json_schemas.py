@@ -14,6 +14,7 @@ from skardi.engine.values import EXPECTED
 Schema = dict[str, Any]
 
 _SCALARS = ["string", "number", "boolean"]
+_ANY_CELL = {"type": [*_SCALARS, "array", "null"], "items": {"type": _SCALARS}}
 _TYPES = {
     Kind.INTEGER: ["integer"],
     Kind.FLOAT: ["number"],
@@ -25,6 +26,24 @@ _TYPES = {
     Kind.ANY: _SCALARS,
 }
 _NEEDS_SAYING = (Kind.DECIMAL, Kind.DATE, Kind.TIME, Kind.TIMESTAMP, Kind.BINARY, Kind.ROWS)
+
+
+def for_a_tool(parameters: Mapping[str, Parameter], *, is_lenient: bool = False) -> Schema:
+    """Let an id be text too, since a tool's result gives integers beyond 2^53 as text."""
+    schema = of_parameters(parameters, is_lenient=is_lenient)
+    for name, parameter in parameters.items():
+        own = schema["properties"][name]
+        if parameter.is_inert and not (parameter.is_count or parameter.declared.enum):
+            _allow_digits(own)
+        for cell in own["items"].get("prefixItems", ()) if parameter.kind is Kind.ROWS else ():
+            _allow_digits(cell)
+    return schema
+
+
+def _allow_digits(schema: Schema) -> None:
+    types = [schema["type"]] if isinstance(schema["type"], str) else schema["type"]
+    if "integer" in types:
+        schema |= {"type": [*types, "string"], "pattern": "^-?[0-9]+$"}
 
 
 def of_parameters(parameters: Mapping[str, Parameter], *, is_lenient: bool = False) -> Schema:
@@ -56,7 +75,9 @@ def _parameter(parameter: Parameter, *, is_a_cell: bool = False) -> Schema:
     ]
     if kind is Kind.ROWS:
         cells = [_parameter(cell, is_a_cell=True) for cell in parameter.cells]
-        row = {"type": "array", "minItems": len(cells), **({"prefixItems": cells} if cells else {})}
+        # Some clients refuse an array with no `items`, and do not know `prefixItems`.
+        row = {"type": "array", "minItems": len(cells), "items": _ANY_CELL}
+        row |= {"prefixItems": cells} if cells else {}
         schema |= {
             "minItems": 1,
             "items": row | ({"maxItems": len(cells)} if parameter.is_width_fixed else {}),

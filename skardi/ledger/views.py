@@ -6,6 +6,7 @@ from typing import Any
 
 import orjson
 
+from skardi.domain.access import Access, Need
 from skardi.domain.board import Lane, lane_of
 from skardi.domain.crews import Crew, Progress, StepState
 from skardi.domain.decisions import waiting_for
@@ -71,6 +72,25 @@ def step_of(ledger: Ledger, prefix: str) -> dict[str, Any] | None:
         bounds = prefix.lower(), prefix.lower().ljust(32, "f")
         found = crews.CREW_STEPS.select(tx, "WHERE run_id BETWEEN ? AND ? LIMIT 2", bounds)
     return found[0] if len(found) == 1 else None
+
+
+def require_run(
+    ledger: Ledger, access: Access, need: Need, prefix: str, *, of_a_crew: bool = False
+) -> None:
+    """Refuse a token that is narrowed to other names than this run's, and tell it no other id."""
+    if (allowed := access.names(need)) is None:
+        return
+
+    def names(text: str) -> list[str]:
+        return [ledger.crew(text).submitted.crew] if of_a_crew else names_of_run(ledger, text)
+
+    try:
+        access.require(need, names(prefix))
+    except SkardiError as error:
+        if error.error_type is not ErrorType.AMBIGUOUS_RUN:
+            raise
+        seen = [each for each in error.details["candidates"] if not allowed.isdisjoint(names(each))]
+        raise SkardiError(error.error_type, error.message, {"candidates": seen}) from None
 
 
 def names_of_run(ledger: Ledger, prefix: str) -> list[str]:

@@ -8,7 +8,7 @@ from typing import Any
 
 from skardi.domain import decisions
 from skardi.domain.actors import SYSTEM_ACTOR
-from skardi.domain.callers import Caller
+from skardi.domain.callers import Caller, refuse_restraints
 from skardi.domain.crews import PREFIX, STEP_RETRIES, Crew, StepState, mended, steps_to_retry
 from skardi.domain.errors import ErrorType, SkardiError, did_you_mean
 from skardi.domain.events import (
@@ -89,6 +89,7 @@ class Crews:
         return parameters_of(self._bench, self.crew(name), self._jobs.declared)
 
     def submit(self, name: str, given: Mapping[str, Any], caller: Caller) -> Crew:
+        refuse_restraints(given, self.crew(name).parameters)
         used = {key: given[key] for key in self.crew(name).parameters if key in given}
         claim, crew_id = Claim.of(caller, PREFIX + name, used), new_id()
         if submission.earlier_id(self._ledger, claim) is None:

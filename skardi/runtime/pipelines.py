@@ -8,7 +8,7 @@ from typing import Any
 
 import pyarrow as pa
 
-from skardi.domain.callers import Caller
+from skardi.domain.callers import Caller, refuse_restraints
 from skardi.domain.discretion import abridged, discreetly, without_secrets
 from skardi.domain.errors import ErrorType, SkardiError, did_you_mean
 from skardi.domain.events import RunKind, Submitted
@@ -17,7 +17,7 @@ from skardi.engine.writes import Write
 from skardi.runtime import submission, writes
 from skardi.runtime.immediate import Writer, Written, outcome
 from skardi.runtime.pipeline import Pipeline
-from skardi.runtime.reads import read
+from skardi.runtime.reads import read, with_optional_filters
 from skardi.runtime.setup import Workbench
 from skardi.runtime.shortcuts import Rendered, Shortcuts
 from skardi.runtime.submission import Claim
@@ -72,14 +72,13 @@ class Pipelines:
         message = f"the query ran past the limit pipeline_timeout_ms ({limit}); a job has no limit"
         return SkardiError(ErrorType.QUERY_TIMEOUT, message, {"limit": "pipeline_timeout_ms"})
 
-    def bind(self, pipeline: Pipeline, given: Mapping[str, Any], *, is_lenient: bool) -> Arguments:
-        """If lenient, a read's parameter that the query tests for NULL may be left out."""
+    def bind(self, pipeline: Pipeline, given: Mapping[str, Any]) -> Arguments:
+        """Validate a call's values. A read's parameter that is tested for NULL may be left out."""
         parameters = pipeline.parameters(self._bench)
-        if is_lenient and pipeline.write is None:
-            optional = (
-                n for n, p in parameters.items() if p.is_guarded and not p.declared.has_default
-            )
-            given = {**dict.fromkeys(optional), **given}
+        if pipeline.write is None:
+            given = with_optional_filters(parameters, given)
+        else:
+            refuse_restraints(given, parameters)
         return bind(parameters, given, takes_arrays=True)
 
     def execute(
@@ -89,7 +88,6 @@ class Pipelines:
         caller: Caller,
         stop: Stop,
         *,
-        is_lenient: bool = False,
         opens_shortcut: bool = False,
     ) -> Answer:
         pipeline = self.pipeline(name)
@@ -99,7 +97,7 @@ class Pipelines:
                 one_look(),
                 discreetly(pipeline.spec.secrets),
             ):
-                arguments = self.bind(pipeline, given, is_lenient=is_lenient)
+                arguments = self.bind(pipeline, given)
                 if pipeline.write is not None:
                     return self._write(pipeline, pipeline.write, arguments, caller, stop)
                 table = self._read(pipeline, arguments, stop)

@@ -1,14 +1,36 @@
 """A read pipeline's whole answer, within the limits. It runs in the server or in a worker."""
 
+from collections.abc import Mapping
+from typing import Any
+
 import pyarrow as pa
 
 from skardi.columns.exact import to_plain
 from skardi.columns.types import distinct_names, plain
-from skardi.domain.errors import ErrorType, SkardiError
-from skardi.engine.parameters import Arguments
+from skardi.domain.errors import ErrorType, SkardiError, did_you_mean
+from skardi.engine.parameters import Arguments, Parameter
 from skardi.runtime.setup import Workbench
 from skardi.system.looks import one_look
 from skardi.system.stop import Stop
+
+
+def with_optional_filters(
+    parameters: Mapping[str, Parameter], given: Mapping[str, Any]
+) -> Mapping[str, Any]:
+    """Give NULL to each parameter that the query tests for NULL, if the caller left it out.
+
+    An unknown key is then refused: it may be a slip, and the answer would be unfiltered.
+    """
+    absent = [
+        name
+        for name, each in parameters.items()
+        if each.is_guarded and not (name in given or each.declared.has_default)
+    ]
+    for key in given.keys() - parameters.keys() if absent else ():
+        hint = did_you_mean(key, absent) or f"; drop it, or give {', '.join(absent)} too"
+        message = f"there is no parameter '{key}'{hint}"
+        raise SkardiError(ErrorType.MISSING_PARAMETERS, message, {"missing_parameters": absent})
+    return {**dict.fromkeys(absent), **given} if absent else given
 
 
 @one_look()

@@ -13,9 +13,10 @@ import orjson
 
 from skardi.databases.quick import Detour, Stale, TooMuch
 from skardi.domain.errors import SkardiError
-from skardi.engine.parameters import Arguments
+from skardi.engine.parameters import Arguments, Parameter
 from skardi.engine.shortcut import Shortcut
 from skardi.runtime.pipeline import Pipeline
+from skardi.runtime.reads import with_optional_filters
 from skardi.runtime.setup import Workbench
 
 _MOST_ROWS, _MOST_BYTES = 100, 256 * 1024
@@ -37,6 +38,7 @@ class _Open:
     pipeline: Pipeline
     shortcut: Shortcut
     warnings: Sequence[str]
+    parameters: Mapping[str, Parameter]
 
 
 class Shortcuts:
@@ -57,13 +59,17 @@ class Shortcuts:
         self._rest(name)  # Until it has answered, so that a vain attempt is not made each time.
         with suppress(SkardiError):  # The caller has its answer.
             if shortcut := self._bench.engine.shortcut(pipeline.query, arguments):
-                self._open[name] = _Open(pipeline, shortcut, pipeline.warnings(self._bench))
+                bench = self._bench
+                self._open[name] = _Open(
+                    pipeline, shortcut, pipeline.warnings(bench), pipeline.parameters(bench)
+                )
 
     async def answer(self, pipeline: Pipeline, given: Mapping[str, Any]) -> Rendered | None:
         name = pipeline.spec.name
         if (known := self._open.get(name)) is None or known.pipeline is not pipeline:
             return None
         try:
+            given = with_optional_filters(known.parameters, given)
             records = await known.shortcut.records(given, self._most_rows)
             if len(data := orjson.dumps(records)) > self._most_bytes:
                 raise TooMuch

@@ -4,7 +4,7 @@ from typing import Any
 
 from sanic import Blueprint, Request
 
-from skardi.audit.history import page
+from skardi.audit.history import Selection, page
 from skardi.audit.verify import head_of, verify
 from skardi.domain.access import AUDIT
 from skardi.domain.errors import ErrorType, SkardiError
@@ -14,6 +14,7 @@ from skardi.server.shapes import COUNT, FLAG, TEXT, list_of, maybe, success
 from skardi.wiring import Runtime
 
 _MOST_EVENTS = 1000
+_FILTERS = ("run", "job", "actor", "type", "since")
 
 
 def audit_routes(runtime: Runtime) -> Blueprint:
@@ -28,7 +29,8 @@ def audit_routes(runtime: Runtime) -> Blueprint:
         "/events",
         AUDIT,
         list_of("events", shapes.EVENT, next_after=COUNT),
-        query={"after": COUNT, "limit": COUNT},
+        query={"after": COUNT, "limit": COUNT, **dict.fromkeys(_FILTERS, TEXT)},
+        is_slow=True,
     )
     def list_events(request: Request) -> dict[str, Any]:
         """Read the log, oldest first"""
@@ -36,7 +38,8 @@ def audit_routes(runtime: Runtime) -> Blueprint:
             requests.count(request, "after", 0),
             min(requests.count(request, "limit", 100), _MOST_EVENTS),
         )
-        events, last = page(bench.ledger, after, limit, requests.access(request).names(AUDIT))
+        wanted = Selection(after=after, **{key: request.args.get(key) for key in _FILTERS})
+        events, last = page(bench.ledger, wanted, limit, requests.access(request).names(AUDIT))
         return listing("events", [event.public() for event in events]) | {"next_after": last}
 
     @routes.get("/audit/head", AUDIT, success(position=COUNT, hash=TEXT), is_about_all=True)

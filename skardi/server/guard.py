@@ -55,16 +55,16 @@ class Guard:
             return access
         if not names or operation.is_about_all:
             raise access.refusal(need)
-        if request.match_info:  # Else it is a list, which shows only what the token may see.
-            access.require(need, self._names(request.match_info))
+        ledger, parts = self._runtime.bench.ledger, request.match_info
+        if run_id := parts.get("run_id") or parts.get("crew_id"):
+            views.require_run(ledger, access, need, run_id, of_a_crew="crew_id" in parts)
+        elif parts:  # Else it is a list, which shows only what the token may see.
+            access.require(need, self._names(parts))
+        for key in {"before", "run"} & operation.query.keys() & request.args.keys():
+            views.require_run(ledger, access, need, request.args.get(key))
         return access
 
     def _names(self, parts: Mapping[str, str]) -> list[str]:
-        ledger = self._runtime.bench.ledger
-        if "run_id" in parts:
-            return views.names_of_run(ledger, parts["run_id"])
-        if "crew_id" in parts:
-            return [ledger.crew(parts["crew_id"]).submitted.crew]
         if "schedule" in parts:
             found = self._runtime.work.schedules.declared.get(parts["schedule"])
             return [found.target] if found else []

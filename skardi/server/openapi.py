@@ -58,7 +58,7 @@ def _declared(
     for name in seen(pipelines):
         pipeline = pipelines[name]
         body, answer = (
-            of_parameters(pipeline.parameters(bench)),
+            of_parameters(pipeline.parameters(bench), is_lenient=pipeline.write is None),
             shapes.answer_with(pipeline.rows_schema(bench)),
         )
         need = WRITE if pipeline.write else READ

@@ -102,7 +102,10 @@ def pipeline_routes(runtime: Runtime, repeats: Repeats | None) -> Blueprint:
     def get_pipeline(request: Request, name: str) -> dict[str, Any]:
         """Describe a pipeline"""
         pipeline = pipelines.pipeline(name)
-        parameters = [each.public() for each in pipeline.parameters(bench).values()]
+        parameters = [
+            each.public() | ({"required": False} if each.is_guarded and not pipeline.write else {})
+            for each in pipeline.parameters(bench).values()
+        ]
         times = {"created_at": pipeline.created_at, "updated_at": pipeline.updated_at}
         found = {**pipeline.public(), "parameters": parameters, **times}
         return {"success": True, "pipeline": found, "timestamp": now()}

@@ -10,7 +10,9 @@ from typing import Any
 from sanic import Blueprint, HTTPResponse, Request
 
 from skardi.domain.access import SEE, Need
-from skardi.engine.json_schemas import Schema, of_parameters
+from skardi.domain.callers import is_restraint
+from skardi.domain.errors import did_you_mean
+from skardi.engine.json_schemas import Schema, for_a_tool
 from skardi.engine.parameters import Parameter
 from skardi.server.requests import access, flag, in_thread, invalid
 from skardi.server.responses import reply
@@ -60,8 +62,8 @@ class Routes:
 
             async def respond(request: Request, **parts: str) -> HTTPResponse:
                 self._check()
-                if method == "POST" and request.query_string:
-                    _refuse_restraints(request, operation)
+                if request.query_string:
+                    _refuse_ignored_keys(request, operation)
                 if is_async:
                     return await handler(request, **parts)  # type: ignore[no-any-return]
                 found = await in_thread(threads, partial(handler, request, **parts))
@@ -71,19 +73,41 @@ class Routes:
                 method, self._prefix + path, need, answer, handler.__doc__ or "", **more
             )
             name = handler.__name__
+            # HEAD is GET without the body, and a stream has no end to wait for.
+            is_whole = answer not in ("text/event-stream", "application/octet-stream")
+            methods = [method, "HEAD"] if method == "GET" and is_whole else [method]
             self.blueprint.add_route(
-                respond, operation.path, [method], name=name, unquote=True, ctx_operation=operation
+                respond, operation.path, methods, name=name, unquote=True, ctx_operation=operation
             )
             return handler
 
         return add
 
 
-def _refuse_restraints(request: Request, operation: Operation) -> None:
-    """Other unknown keys are ignored, but whoever sends these expects nothing to be written."""
-    for name in ("dry_run", "draft"):
-        if name not in operation.query and flag(request, name):
-            raise invalid(f"only a job's submit takes `{name}`, so nothing has been done")
+def _refuse_ignored_keys(request: Request, operation: Operation) -> None:
+    """Refuse a key of the query string where ignoring it would mislead the caller.
+
+    That is a filter on a list, and a request that a POST write nothing. Other keys are ignored,
+    as is `_`, with which clients defeat caches.
+    """
+    is_a_list = operation.method == "GET" and _gives_a_list(operation)
+    for name, values in request.get_args(keep_blank_values=True).items():
+        if name in operation.query:
+            if len(set(values)) > 1:
+                raise invalid(f"`{name}` is given more than once, and takes one value")
+        elif operation.method == "POST" and is_restraint(name) and flag(request, name):
+            takes = " and ".join(f"`{key}`" for key in operation.query)
+            why = f"this route takes {takes}, not" if takes else "only a job's submit takes"
+            raise invalid(f"{why} `{name}`, so nothing has been done")
+        elif is_a_list and not name.startswith("_"):
+            known = f"; it takes {', '.join(operation.query)}" if operation.query else ""
+            hint = did_you_mean(name, operation.query) or known
+            raise invalid(f"{operation.path} has no filter `{name}`{hint}")
+
+
+def _gives_a_list(operation: Operation) -> bool:
+    keys = operation.answer.get("properties", {}) if isinstance(operation.answer, dict) else {}
+    return bool(operation.query) or "count" in keys or "events" in keys
 
 
 def listing(key: str, found: list[Any]) -> dict[str, Any]:
@@ -97,4 +121,4 @@ def visible(request: Request, found: Iterable[Mapping[str, Any]]) -> list[Any]:
 
 def described(parameters: Mapping[str, Parameter]) -> dict[str, Any]:
     found = [parameter.public() for parameter in parameters.values()]
-    return {"success": True, "parameters": found, "schema": of_parameters(parameters)}
+    return {"success": True, "parameters": found, "schema": for_a_tool(parameters)}

@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import sys
 from contextlib import asynccontextmanager, contextmanager
 
@@ -12,6 +13,7 @@ from anyio.from_thread import start_blocking_portal
 from mcp import Client, StdioServerParameters
 from mcp.client.stdio import stdio_client
 from mcp.client.streamable_http import streamable_http_client
+from mcp.shared.exceptions import MCPError
 
 from tests.kit import audit
 from tests.kit.destinations import FILL
@@ -39,6 +41,7 @@ def site(tmp_path_factory):
             "many", "SELECT value, repeat('x', {width}) AS pad FROM generate_series(1, 1000)"
         )
         project.pipeline("get_run", f"SELECT CAST('{BIG}' AS DECIMAL(38, 9)) AS d")
+        project.pipeline("sized", "SELECT id, [id] AS ids FROM db.t WHERE id = {größe}")
         project.job("fill", FILL)
         project.job("replace", FILL, mode="overwrite", execution={"approval": "required"})
         project.crew(
@@ -119,7 +122,15 @@ def test_each_thing_is_a_tool_with_a_schema_and_hints_and_none_approves_or_undoe
     [renamed] = [name for name in hints if name.startswith("get_run_")]
     assert hints == {
         **dict.fromkeys(
-            ("get_run", "wait_for_run", "describe_sources", "find_things", "many", renamed),
+            (
+                "get_run",
+                "wait_for_run",
+                "describe_sources",
+                "find_things",
+                "many",
+                "sized",
+                renamed,
+            ),
             (True, False),
         ),
         **dict.fromkeys(("add", "fill"), (False, False)),
@@ -156,6 +167,44 @@ def test_a_write_is_in_the_ledger_with_its_actor_and_purpose(site, call):
     )
 
 
+def test_an_unknown_tool_is_an_error_of_the_protocol(call):
+    with pytest.raises(MCPError, match="there is no tool 'approve'") as caught:
+        call("approve")
+    assert caught.value.code == -32602
+
+
+def test_schemas_have_only_keys_and_arrays_that_every_client_takes(call):
+    def schemas(value):
+        if isinstance(value, dict):
+            yield value
+        for each in value.values() if isinstance(value, dict) else value:
+            if isinstance(each, dict | list):
+                yield from schemas(each)
+
+    for tool in call.tools.values():
+        assert all(
+            re.fullmatch(r"[A-Za-z0-9_.-]{1,64}", key) for key in tool.input_schema["properties"]
+        )
+        assert all("items" in s for s in schemas(tool.input_schema) if "array" in s.get("type", ""))
+
+
+def test_a_long_id_is_given_as_text_and_taken_back(call):
+    long_id = str(1234567890123456789 + (call.transport == "http"))
+    [key] = call.tools["sized"].input_schema["required"]
+    calls = {
+        "add": {"rows": [[long_id, "long"]]},
+        "sized": {key: long_id},
+        "remove": {"id": long_id},
+    }
+    for tool, arguments in calls.items():
+        jsonschema.validate(arguments, call.tools[tool].input_schema)
+
+    call("add", **calls["add"])
+    assert call("sized", **calls["sized"])["data"] == [{"id": long_id, "ids": [long_id]}]
+    assert call("sized", größe=int(long_id))["count"] == 1
+    assert call("remove", **calls["remove"])["data"] == [{"count": 1}]
+
+
 def test_runs_are_started_waited_for_and_cancelled(call):
     run = call("wait_for_run", run_id=call("fill", batch="a", rows=3)["run_id"])
     assert (run["ended"], run["rows_written"], run["actor"]) == (True, 3, "agent")
@@ -178,7 +227,6 @@ def test_runs_are_started_waited_for_and_cancelled(call):
         ("fill", {"batch": "a", "rows": "ten"}, "unsupported_parameter"),
         ("get_run", {"run_id": "0000"}, "unknown_run"),
         ("wait_for_run", {"run_id": 5}, "parameter_validation_error"),
-        ("approve", {}, "not_found"),
     ],
 )
 def test_an_error_has_its_type(call, tool, arguments, error_type):
@@ -211,7 +259,8 @@ def test_a_token_gets_only_the_tools_that_its_scopes_allow(site):
 
     with over_http(site, site.token("narrow", "read:many", "write:fill")) as call:
         assert set(call.tools) == {"get_run", "wait_for_run", "cancel_run", "many", "fill"}
-        assert call("remove", id=1)["error_type"] == "not_found"
+        with pytest.raises(MCPError, match="there is no tool 'remove'"):
+            call("remove", id=1)
         assert [call(tool, run_id=run_id)["error_type"] for tool in ("get_run", "cancel_run")] == [
             "forbidden"
         ] * 2
