@@ -7,6 +7,7 @@ from skardi.databases.sqlite import drivers
 from skardi.databases.sqlite import file as sqlite_file
 from tests.kit import audit, s3, servers
 from tests.kit.databases import DATABASES, SERVERS
+from tests.kit.matrix import cases_of
 from tests.kit.project import Project
 
 settings.register_profile(
@@ -63,13 +64,13 @@ def either_ledger(request, project):
     return project.ledger
 
 
-@pytest.fixture(params=DATABASES)
+@pytest.fixture(params=cases_of(DATABASES))
 def database(request, project):
     """The writable catalog `db`, in each kind of database."""
     return DATABASES[request.param](project)
 
 
-@pytest.fixture(params=SERVERS)
+@pytest.fixture(params=cases_of(SERVERS))
 def remote(request, project):
     """The same, in each database that is a server."""
     return SERVERS[request.param](project)

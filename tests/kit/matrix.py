@@ -25,7 +25,7 @@ def cases_of(kinds):
 
     The test servers of SeekDB and S3 take much CPU, and MySQL 8 mostly repeats MariaDB's cases.
     """
-    slow = ("seekdb", "s3_", "mysql8")
+    slow = ("seekdb", "s3_", "mysql8", "pgbouncer")
     return [
         pytest.param(kind, marks=pytest.mark.every_case if kind.startswith(slow) else ())
         for kind in kinds
