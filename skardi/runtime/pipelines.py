@@ -99,7 +99,8 @@ class Pipelines:
             ):
                 arguments = self.bind(pipeline, given)
                 if pipeline.write is not None:
-                    return self._write(pipeline, pipeline.write, arguments, caller, stop)
+                    with writes.blaming_parameters(arguments.values, bool(pipeline.spec.secrets)):
+                        return self._write(pipeline, pipeline.write, arguments, caller, stop)
                 table = self._read(pipeline, arguments, stop)
                 if opens_shortcut:
                     self._shortcuts.open(pipeline, arguments, table.num_rows)

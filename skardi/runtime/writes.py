@@ -1,16 +1,18 @@
 """A pipeline's INSERT, UPDATE or DELETE, from its statement to what its sink stages."""
 
-from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
-from contextlib import closing
+from collections.abc import Callable, Generator, Iterable, Iterator, Mapping, Sequence
+from contextlib import closing, contextmanager
 from dataclasses import dataclass
 from functools import partial
+from typing import Any
 
 import pyarrow as pa
 
 from skardi.columns import fit
 from skardi.columns.assignment import assign, assigned_schema
 from skardi.columns.fit import Slot
-from skardi.domain.errors import did_you_mean
+from skardi.columns.invisible import invisible_names
+from skardi.domain.errors import ErrorType, SkardiError, did_you_mean, excerpt
 from skardi.domain.run import Attempt
 from skardi.domain.specs import Destination, DestinationSpec
 from skardi.engine import pushdown
@@ -59,12 +61,14 @@ def destination_of(bench: Workbench, write: Write) -> Destination:
 
 def target(bench: Workbench, write: Write) -> Target:
     destination = destination_of(bench, write)
-    bench.engine.catalog.find(write.target)  # It tells a source that is down from a wrong name.
+    # The look-up also tells a source that is down from a wrong name.
+    found = bench.engine.catalog.find(write.target)
     sink = bench.sinks.open(destination)
     assert isinstance(sink, Editable)
     shape = sink.shape()
     if write.verb is Verb.INSERT and not write.columns:
-        return Target(destination, sink, shape, list(shape.slots))
+        invisible = invisible_names(found.table.schema)
+        return Target(destination, sink, shape, [s for s in shape.slots if s.name not in invisible])
     fold = str.lower if shape.ignores_case else str
     by_name = {fold(slot.name): slot for slot in shape.slots}
     for column in write.columns:
@@ -131,6 +135,37 @@ def carry_out(bench: Workbench, stop: Stop, attempt: Attempt, prepared: Prepared
     faults.reach("started")
     stage = partial(prepared.stage, attempt.run_id, stop)
     return commit(bench.ledger, attempt, prepared.target.sink, stage, stop)
+
+
+@contextmanager
+def blaming_parameters(values: Mapping[str, Any], has_secrets: bool) -> Iterator[None]:
+    """Turn a column's refusal of a text that the caller sent into an error about that parameter.
+
+    Only the destination knows that a text must be a uuid, say, and it reports just the value.
+    """
+    try:
+        yield
+    except SkardiError as error:
+        if error.error_type is ErrorType.INEXACT_VALUE:
+            for name, value in values.items():
+                if _is_quoted(value, error.message):
+                    # That tag is never redacted, so a pipeline with secrets gets no reason.
+                    reason = "" if has_secrets else f": {error.message}"
+                    message = f"the parameter '{name}' does not fit its column{reason}"
+                    details = {**error.details, "parameter": name}
+                    raise SkardiError(ErrorType.UNSUPPORTED_PARAMETER, message, details) from error
+        raise
+
+
+def _is_quoted(value: Any, message: str) -> bool:
+    """Say whether a message quotes this text, or one in this array, as we or Postgres would."""
+    if isinstance(value, list | tuple):
+        return any(_is_quoted(each, message) for each in value)
+    if not isinstance(value, str):
+        return False
+    text = " ".join(value.split())
+    in_postgres = f': "{text}"' if len(text.encode()) < 50 else f': "{text[:24]}'
+    return in_postgres in message or f": {excerpt(value)} " in message
 
 
 def _stage_edit(sink: Editable, edit: Edit, run_id: str, stop: Stop) -> Staged:

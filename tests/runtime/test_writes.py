@@ -12,6 +12,7 @@ from skardi.engine.pushdown import scan_name
 from skardi.wiring import in_this_process
 from tests.engine.test_parameters import AWKWARD
 from tests.kit import audit
+from tests.kit.databases import MysqlDatabase
 from tests.kit.project import sqlite
 
 FIRST = [(1, "tea", 2.5, "new"), (2, "jam", 4.0, "new")]
@@ -231,3 +232,13 @@ def test_a_write_that_the_ledger_refuses_does_not_happen(project, items):
 
         assert failure.value.error_type == "ledger_error"
         assert items.run("SELECT * FROM t ORDER BY id") == FIRST
+
+
+def test_an_insert_fills_an_invisible_column_only_if_it_lists_it(project):
+    db = MysqlDatabase(project)
+    db.run("CREATE TABLE t (hid INT AUTO_INCREMENT PRIMARY KEY INVISIBLE, a INT)")
+
+    project.call("INSERT INTO db.t VALUES (10)")
+    project.call("INSERT INTO db.t (hid, a) VALUES (7, 20)")
+
+    assert db.run("SELECT hid, a FROM t ORDER BY hid") == [(1, 10), (7, 20)]
