@@ -165,11 +165,13 @@ def watermark(
     remote = Server(server)
     given = for_server(remote, "jobs", name, param)
     if reset or to is not None or catch_up:
-        action, body = "catch-up", dict[str, Any](parameters=given)
+        body: dict[str, Any] = {"parameters": given}
         if reset or to is not None:
-            action, body = "reset", body | {"to": to} | ({"catch_up": True} if catch_up else {})
+            body["to"] = to
+        if catch_up:
+            body["catch_up"] = True
         headers = options.as_actor(actor)
-        answer = remote.post("jobs", name, "watermarks", action, body=body, headers=headers)
+        answer = remote.post("jobs", name, "watermarks", "reset", body=body, headers=headers)
         found = [answer["watermark"]]
     else:
         found = [

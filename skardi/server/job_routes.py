@@ -85,34 +85,18 @@ def job_routes(runtime: Runtime) -> Blueprint:
         is_slow=True,
     )
     def reset_watermark(request: Request, name: str) -> dict[str, Any]:
-        """Reset a watermark"""
-        job, body = runtime.work.jobs.job(name), watermark_body(request, "to", "catch_up")
-        given, actor = body.get("parameters", {}), requests.caller(request).actor
-        catches_up = body.get("catch_up", False)
-        mark = watermarks.reset(bench, job, given, body.get("to"), actor, catches_up=catches_up)
+        """Reset a watermark, or have it catch up with its destination"""
+        job, body = runtime.work.jobs.job(name), requests.json_object(request, limits)
+        given, catches_up = body.get("parameters", {}), body.get("catch_up", False)
+        is_well_typed = isinstance(given, dict) and isinstance(catches_up, bool)
+        if not is_well_typed or body.keys() - {"parameters", "to", "catch_up"}:
+            shape = '{"parameters": {…}, "to": VALUE, "catch_up": true}'
+            raise requests.invalid(f"the body is {shape}, each optional")
+        actor = requests.caller(request).actor
+        if catches_up and "to" not in body:
+            mark = watermarks.catch_up(bench, job, given, actor)
+        else:
+            mark = watermarks.reset(bench, job, given, body.get("to"), actor, catches_up=catches_up)
         return {"success": True, "watermark": mark}
-
-    @routes.post(
-        "/<name>/watermarks/catch-up",
-        ADMIN,
-        success(watermark=shapes.WATERMARK),
-        body=record({"parameters": MAP}),
-        is_slow=True,
-    )
-    def catch_up_watermark(request: Request, name: str) -> dict[str, Any]:
-        """Have the next run leave out the rows that its destination already has"""
-        job, given = runtime.work.jobs.job(name), watermark_body(request).get("parameters", {})
-        mark = watermarks.catch_up(bench, job, given, requests.caller(request).actor)
-        return {"success": True, "watermark": mark}
-
-    def watermark_body(request: Request, *keys: str) -> dict[str, Any]:
-        body, keys = requests.json_object(request, limits), ("parameters", *keys)
-        if body.keys() - set(keys):
-            raise requests.invalid(f"the body may have only the keys {', '.join(keys)}")
-        if not isinstance(body.get("parameters", {}), dict):
-            raise requests.invalid("`parameters` must be an object")
-        if not isinstance(body.get("catch_up", False), bool):
-            raise requests.invalid("`catch_up` must be true or false")
-        return body
 
     return routes.blueprint

@@ -123,9 +123,9 @@ def test_accept_chooses_the_format(server):
 
 
 def test_each_error_has_its_status_and_tag(server):
-    missing = server.post("/users/execute").error(400, "parameter_validation_error")
-    assert missing["error"] == "Missing required parameters: id"
-    assert missing["details"]["missing_parameters"] == ["id"]
+    missing = server.post("/divide/execute").error(400, "parameter_validation_error")
+    assert missing["error"] == "Missing required parameters: by"
+    assert missing["details"]["missing_parameters"] == ["by"]
     for body in ({"id": {}}, {"id": "ten"}, {"id": 1, "limit": 5}):
         refusal = server.post("/users/execute", body).error(400, "parameter_validation_error")
         assert refusal["error"].startswith("Unsupported parameter type")
@@ -145,7 +145,7 @@ def test_pipelines_describe_themselves(server):
     assert listed["pipelines"][-1].items() <= one.items()
     assert (one["name"], one["version"], one["endpoint"]) == ("users", "1.0.0", "/users/execute")
     assert one["parameters"] == [
-        {"name": "id", "type": "integer", "required": True},
+        {"name": "id", "type": "integer", "required": False},
         {
             "name": "limit",
             "type": "integer",
