@@ -1,10 +1,11 @@
-"""What lakes have in common: receipts, pushed tests and failures."""
+"""What lakes have in common: receipts, pushed tests, bounds and failures."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
 import pyarrow as pa
+import pyarrow.parquet as pq
 from pyarrow import types as t
 
 from skardi.columns.scans import ALWAYS, AllOf, AnyOf, Filter, Op, Test, rewritten
@@ -60,4 +61,19 @@ def _is_of(value: Any, kind: pa.DataType) -> bool:
         return bool(abs(value) < 2 ** (kind.bit_width - 1))
     if is_text(kind):
         return "\0" not in value
-    return bool(t.is_boolean(kind) or t.is_date32(kind) or t.is_timestamp(kind))
+    return bool(
+        t.is_boolean(kind) or t.is_date32(kind) or (t.is_timestamp(kind) and kind.unit == "us")
+    )
+
+
+def chunks_of(footer: pq.FileMetaData, column: int) -> list[pq.ColumnChunkMetaData]:
+    return [footer.row_group(n).column(column) for n in range(footer.num_row_groups)]
+
+
+def is_bounded(chunks: Iterable[pq.ColumnChunkMetaData]) -> bool:
+    """A row group with a very long value has no bounds, and the others' are then not the file's."""
+    return all(
+        (stats := chunk.statistics) is not None
+        and (stats.has_min_max or stats.null_count == chunk.num_values)
+        for chunk in chunks
+    )

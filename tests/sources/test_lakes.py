@@ -1,9 +1,10 @@
 """Iceberg and Delta tables as other engines leave them."""
 
 import json
+import shutil
 import struct
 import uuid
-from datetime import date, datetime
+from datetime import UTC, date, datetime
 
 import pyarrow as pa
 import pyarrow.parquet as pq
@@ -164,7 +165,8 @@ def test_equality_deletes_are_refused(project, monkeypatch):
         project.sink("t", **UPSERT).check(deletes.schema)
 
 
-def test_the_version_hint_comes_before_the_newest_metadata_file(project):
+def hadoop_table(project):
+    """A table with no catalog, whose versions 8, 9 and 10 have no, one and two rows."""
     lake = Iceberg(project, "t")
     for k in (1, 2):
         lake.write(pa.table({"k": [k]}))
@@ -172,13 +174,103 @@ def test_the_version_hint_comes_before_the_newest_metadata_file(project):
     folder = lake.path / "metadata"
     for number, file in enumerate(sorted(folder.glob("*.json")), 8):
         file.rename(folder / f"v{number}.metadata.json")
+    return folder
+
+
+def test_the_latest_version_is_read_when_the_hint_is_missing_behind_or_garbled(project):
+    folder = hadoop_table(project)
+    # A commit's temporary file, whose name happens to begin with digits.
+    temporary = folder / "12345678-0000-4000-8000-000000000000.metadata.json"
+    shutil.copy(folder / "v9.metadata.json", temporary)
 
     assert project.rows("SELECT count(*) FROM t") == [(2,)]
-    (folder / "version-hint.text").write_text("9\n")
-    assert project.rows("SELECT count(*) FROM t") == [(1,)]
-    (folder / "version-hint.text").write_text("11")
-    with pytest.raises(SkardiError, match="says '11', and there is no such metadata file"):
+    for hint in (b"9\n", b"8", b"3", b"v9", b"v9.metadata.json", b"10", b"", b"\0\xff", b"nine"):
+        (folder / "version-hint.text").write_bytes(hint)
+        assert project.rows("SELECT count(*) FROM t") == [(2,)], hint
+
+
+def test_a_hint_that_is_ahead_of_the_files_is_an_error_until_it_is_removed(project):
+    hint = hadoop_table(project) / "version-hint.text"
+    hint.write_text("11")
+
+    with pytest.raises(SkardiError, match=r"says '11', and there is no such .* remove the hint"):
         project.rows("SELECT count(*) FROM t")
+    hint.unlink()
+    assert project.rows("SELECT count(*) FROM t") == [(2,)]
+
+
+def test_two_metadata_files_with_the_latest_number_need_a_catalog_or_a_hint(project):
+    lake = Iceberg(project, "t")
+    lake.write(pa.table({"k": [1]}))
+    lake.declare(catalog_uri=None)
+    empty, committed = sorted(lake.path.glob("metadata/*.json"))
+    shutil.copy(empty, empty.with_name(f"00001-{uuid.uuid4()}.metadata.json"))
+
+    with pytest.raises(SkardiError, match="have the same version number"):
+        project.rows("SELECT k FROM t")
+    committed.with_name("version-hint.text").write_text(committed.name)
+    assert project.rows("SELECT k FROM t") == [(1,)]
+
+
+def test_a_dropped_table_is_not_read_in_place_of_the_one_that_took_its_folder(project):
+    lake = Iceberg(project, "t")
+    for k in (1, 2):
+        lake.write(pa.table({"k": [k]}))
+    with lake.catalog() as catalog:
+        catalog.drop_table(("ns", "t"))
+    lake.write(pa.table({"k": [3]}))
+    lake.declare(catalog_uri=None)
+
+    assert project.rows("SELECT k FROM t") == [(3,)]
+
+
+def test_nested_iceberg_fields_go_by_their_ids_and_keep_their_nulls(project):
+    lake, item = Iceberg(project, "t"), pa.struct({"a": pa.int32(), "b": pa.int32()})
+    lists = pa.array([None, [], [None, {"a": 1, "b": 2}]], pa.list_(item))
+    maps = pa.array([None, [], [("x", {"a": 1, "b": 2})]], pa.map_(pa.string(), item))
+    put(project.sink("t"), pa.table({"k": [1, 2, 3], "l": lists, "m": maps}))
+    with lake.opened() as table:
+        for parent in ("l", "m"):
+            table.update_schema().delete_column(f"{parent}.a").commit()
+            table.update_schema().update_column(f"{parent}.b", LongType()).commit()
+            table.update_schema().rename_column(f"{parent}.b", "a").commit()
+            table.update_schema().add_column((parent, "b"), StringType()).commit()
+
+    changed = {"a": 2, "b": None}
+    assert project.rows("SELECT l, m FROM t ORDER BY k") == [
+        (None, None),
+        ([], []),
+        ([None, changed], [("x", changed)]),
+    ]
+
+
+@pytest.mark.parametrize("kind", [Iceberg, Delta])
+def test_int96_timestamps_keep_their_years_in_a_query_and_in_an_upsert(project, kind):
+    lake = kind(project, "t")
+    times = [datetime(9999, 12, 31, tzinfo=UTC), datetime(1, 1, 1, tzinfo=UTC)]
+    rows = pa.table({"k": [1, 2], "at": times, "all": [times, None]})
+    lake.write(rows)
+    [file] = lake.path.rglob("*.parquet")
+    size = file.stat().st_size
+    as_spark = {"use_deprecated_int96_timestamps": True, "store_schema": False}
+    pq.write_table(pq.read_table(file), file, **as_spark)
+    for log in lake.path.glob("_delta_log/*.json"):
+        log.write_text(log.read_text().replace(f'"size":{size}', f'"size":{file.stat().st_size}'))
+
+    assert project.table("SELECT * FROM t ORDER BY k").to_pylist() == rows.to_pylist()
+    put(project.sink("t", **UPSERT), pa.table({"k": [1]}))
+    assert project.table("SELECT * FROM t ORDER BY k").to_pylist() == rows.to_pylist()
+
+
+def test_a_column_that_an_iceberg_file_lacks_comes_from_its_partition(project):
+    lake, rows = Iceberg(project, "t"), pa.table({"k": [1, 2], "day": [date(1969, 12, 31), None]})
+    with lake.opened(rows.schema) as table:
+        table.update_spec().add_identity("day").commit()
+        table.append(rows)
+    for file in lake.path.rglob("*.parquet"):
+        pq.write_table(pq.ParquetFile(file).read(["k"]), file)
+
+    assert project.table("SELECT * FROM t ORDER BY k") == rows
 
 
 @pytest.mark.parametrize(

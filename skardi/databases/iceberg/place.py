@@ -14,6 +14,7 @@ from pyiceberg.table.metadata import TableMetadata
 from sqlalchemy import URL, inspect, make_url
 from sqlalchemy.exc import ArgumentError, DBAPIError, OperationalError
 
+from skardi.databases.iceberg.versions import current_metadata
 from skardi.databases.lakes import ATTEMPT, failures
 from skardi.domain.errors import SkardiError
 from skardi.domain.specs import SourceSpec
@@ -51,7 +52,7 @@ class TableAddress:
         with self.reading():
             if self.uri is None:
                 assert self.folder is not None
-                file = _current_metadata(self.folder / "metadata")
+                file = current_metadata(self.folder / "metadata")
                 return None if file is None else _in_place(file, self.folder)
             if self.lacks_catalog():
                 return None
@@ -143,28 +144,3 @@ def _in_place(metadata: Path, folder: Path) -> Table:
 
 def _has_tables(catalog: SqlCatalog) -> bool:
     return inspect(catalog.engine).has_table("iceberg_tables")
-
-
-def _current_metadata(folder: Path) -> Path | None:
-    if not folder.exists():
-        return None
-    files = [f for f in folder.iterdir() if re.fullmatch(r"[^.].*\.metadata\.json", f.name)]
-    hint = folder / "version-hint.text"
-    if hint.exists():
-        text = hint.read_text().strip()
-        # A version's number, or a file's name.
-        files = [
-            file
-            for file in files
-            if text in (file.name, file.name.removesuffix(".metadata.json"))
-            or (text.isdecimal() and _number(file) == int(text))
-        ]
-        if not files:
-            raise ValueError(f"{hint} says '{text[:80]}', and there is no such metadata file")
-    return max(files, key=lambda file: (_number(file), file.stat().st_mtime_ns), default=None)
-
-
-def _number(file: Path) -> int:
-    """Of `v12.metadata.json` or `00012-<uuid>.metadata.json`."""
-    found = re.match(r"v?(\d+)[-.]", file.name)
-    return int(found[1]) if found else -1
