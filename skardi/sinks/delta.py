@@ -1,8 +1,6 @@
 """A Delta table as a destination: one version for each run, with the run's id as its receipt."""
 
-import json
 import re
-import time
 from collections.abc import Iterator, Sequence
 from functools import partial
 from itertools import repeat
@@ -13,18 +11,20 @@ from urllib.parse import unquote
 import pyarrow as pa
 import pyarrow.parquet as pq
 from deltalake import CommitProperties, DeltaTable, Schema
-from deltalake.transaction import AddAction, RemoveAction, create_table_with_add_actions
+from deltalake.transaction import AddAction, create_table_with_add_actions
 from pyarrow import types as t
 
-from skardi.columns.exact import in_shape
 from skardi.columns.types import is_text, type_name
 from skardi.databases import delta
+from skardi.databases.delta_files import check_file, names_in
 from skardi.databases.lakes import BATCH_ROWS, RECEIPT
 from skardi.domain.decisions import Landed, NotLanded, Unknown, Verdict
 from skardi.domain.events import CommitStarted
 from skardi.domain.specs import WriteMode
+from skardi.sinks import delta_log
 from skardi.sinks.parquet_lake import Change, Commit, ParquetLake
-from skardi.sinks.parquet_staging import chunks_of, is_bounded
+from skardi.sinks.parquet_nulls import in_shape
+from skardi.sinks.parquet_staging import ParquetStaging
 from skardi.sinks.refusals import unresolved
 from skardi.system.disk import sync
 
@@ -46,7 +46,6 @@ _COLUMN_RULES = {
     '"__CHAR_VARCHAR_TYPE_STRING"': "a column of limited length",
     '"type":"variant"': "a variant column",
 }
-_LONGEST_BOUND = 64
 
 
 class DeltaSink(ParquetLake[DeltaTable]):
@@ -62,7 +61,8 @@ class DeltaSink(ParquetLake[DeltaTable]):
         return self.home()
 
     def reason(self, error: BaseException) -> str:
-        if re.search(r"commit transaction: 0$|table already exists", str(error)):
+        is_late = re.search(r"commit transaction: 0$|table already exists", str(error))
+        if is_late or isinstance(error, delta_log.VersionTaken):
             return "another program committed to it first; run the job again"
         return delta.reason(error)
 
@@ -89,6 +89,7 @@ class DeltaSink(ParquetLake[DeltaTable]):
     ) -> Iterator[pa.RecordBatch]:
         wanted = pa.schema(map(self.schema_of(table).field, columns))
         path = self.home() / unquote(file).removeprefix("file://")
+        check_file(path, names_in(wanted))
         with pq.ParquetFile(path, pre_buffer=False, coerce_int96_timestamp_unit="us") as parquet:
             for batch in parquet.iter_batches(BATCH_ROWS, columns=list(columns)):
                 yield in_shape(batch, wanted)
@@ -96,7 +97,7 @@ class DeltaSink(ParquetLake[DeltaTable]):
     def commit_of(self, table: DeltaTable | None, change: Change) -> Commit:
         version = 0 if table is None else table.version() + 1
         files = zip(change.added, change.staging.partitions or repeat({}), strict=False)
-        added = [_addition(path, values, change.staging.schema) for path, values in files]
+        added = [delta_log.addition(path, values, change.staging.schema) for path, values in files]
         send = partial(self._send, table, version, change, added)
         identity = None if table is None else table.metadata().id
         return Commit({"version": version, "table_id": identity}, send)
@@ -110,14 +111,15 @@ class DeltaSink(ParquetLake[DeltaTable]):
             create_table_with_add_actions(
                 str(self.home()), schema, added, commit_properties=properties
             )
+        elif self.destination.mode == WriteMode.UPSERT:
+            draft = delta_log.draft_of(self.home(), change.staging.name)
+            keys = self.destination.merge_keys
+            delta_log.commit_merge(draft, version, keys, change.properties, added, change.removed)
+            delta_log.maintain(table, version)
         else:
-            actions: list[AddAction | RemoveAction] = [*added]
-            mode = self.destination.mode
-            if mode == WriteMode.UPSERT:
-                actions += [_removal(path) for path in change.removed]
             table.create_write_transaction(
-                actions,
-                "overwrite" if mode == WriteMode.OVERWRITE else "append",
+                [*added],
+                "overwrite" if self.destination.mode == WriteMode.OVERWRITE else "append",
                 table.schema(),
                 list(self.partition_columns(table)) or None,
                 commit_properties=properties,
@@ -158,6 +160,9 @@ class DeltaSink(ParquetLake[DeltaTable]):
                 return
             yield properties
 
+    def traces(self, table: DeltaTable | None, staging: ParquetStaging) -> list[Path]:
+        return [delta_log.draft_of(self.home(), staging.name), *super().traces(table, staging)]
+
     def has_files_of(self, table: DeltaTable, maker: str) -> bool:
         return any(path.startswith(f"{maker}-") for path in self.files_of(table))
 
@@ -183,32 +188,3 @@ def _obstacles(table: DeltaTable, mode: str) -> Iterator[str]:
         yield "`delta.appendOnly` set"
     if mode == WriteMode.UPSERT and settings.get("delta.enableChangeDataFeed") == "true":
         yield "a change data feed"
-
-
-def _addition(path: Path, partition: dict[str, str | None], schema: pa.Schema) -> AddAction:
-    footer, status = pq.read_metadata(path), path.stat()
-    nulls, least, most = {}, {}, {}
-    for number in range(footer.num_columns):
-        name, chunks = footer.schema.column(number).path, chunks_of(footer, number)
-        if "." in name or not is_bounded(chunks):
-            continue
-        kind = schema.field(name).type
-        nulls[name] = sum(chunk.statistics.null_count for chunk in chunks)
-        stats = [chunk.statistics for chunk in chunks if chunk.statistics.has_min_max]
-        # JSON would round a decimal, and a float's bounds leave out NaN.
-        if stats and (t.is_integer(kind) or t.is_string(kind)):
-            low, high = min(each.min for each in stats), max(each.max for each in stats)
-            if max(len(str(low)), len(str(high))) <= _LONGEST_BOUND:
-                least[name], most[name] = low, high
-    summary = {
-        "numRecords": footer.num_rows,
-        "nullCount": nulls,
-        "minValues": least,
-        "maxValues": most,
-    }
-    modified = status.st_mtime_ns // 1_000_000
-    return AddAction(path.name, status.st_size, partition, modified, True, json.dumps(summary))
-
-
-def _removal(path: str) -> RemoveAction:
-    return RemoveAction(unquote(path), True, time.time_ns() // 1_000_000)

@@ -13,32 +13,36 @@ import pyarrow.parquet as pq
 from pyarrow import types as t
 from pyiceberg.catalog import Catalog
 from pyiceberg.catalog.sql import SqlCatalog
+from pyiceberg.conversions import to_bytes
 from pyiceberg.exceptions import (
     CommitFailedException,
     NamespaceAlreadyExistsError,
     TableAlreadyExistsError,
 )
 from pyiceberg.io.pyarrow import (
-    parquet_file_to_data_file,
-    parquet_path_to_id_mapping,
+    PYARROW_PARQUET_FIELD_ID_KEY,
+    MetricModeTypes,
+    compute_statistics_plan,
     schema_to_pyarrow,
 )
-from pyiceberg.manifest import DataFile
+from pyiceberg.manifest import DataFile, DataFileContent, FileFormat
 from pyiceberg.schema import assign_fresh_schema_ids
 from pyiceberg.table import FileScanTask, Table, Transaction
 from pyiceberg.table.update import AssertCreate, AssertTableUUID
+from pyiceberg.typedef import Record
 from sqlalchemy import text
 from sqlalchemy.exc import IntegrityError
 
 from skardi.databases.iceberg import files
 from skardi.databases.iceberg.place import TableAddress, draft_of, local_path
-from skardi.databases.lakes import RECEIPT
+from skardi.databases.lakes import RECEIPT, chunks_of
 from skardi.domain.decisions import Landed, NotLanded, Unknown, Verdict
 from skardi.domain.errors import ErrorType, SkardiError
 from skardi.domain.events import CommitStarted
 from skardi.domain.specs import Destination, Options, Setting, SourceSpec, WriteMode
 from skardi.sinks.parquet_lake import Change, Commit, ParquetLake
-from skardi.sinks.parquet_staging import ParquetStaging, chunks_of, is_bounded
+from skardi.sinks.parquet_staging import ParquetStaging
+from skardi.sinks.parquet_statistics import shortened, statistics_of
 from skardi.sinks.protocol import Shape
 from skardi.sinks.refusals import not_transactional, unresolved
 from skardi.system.disk import sync
@@ -153,7 +157,7 @@ class IcebergSink(ParquetLake[Table]):
             for task in change.removed:
                 snapshot.delete_data_file(task.file)
             for path in change.added:
-                snapshot.append_data_file(_data_file(transaction, path))
+                snapshot.append_data_file(_data_file(transaction, path, change.staging.schema))
         manifests = self._manifests(table, change.staging)
         sync(*manifests, *{path.parent for path in manifests}, self._folder(table))
         base = {
@@ -267,13 +271,45 @@ def _obstacles(table: Table, mode: str) -> Iterator[str]:
         yield "equality deletes"
 
 
-def _data_file(transaction: Transaction, path: Path) -> DataFile:
+def _data_file(transaction: Transaction, path: Path, schema: pa.Schema) -> DataFile:
+    """Describe a data file for a manifest.
+
+    pyiceberg's own description takes some row groups' bounds for the whole file's, and fails on
+    a date that Python cannot hold.
+    """
     metadata = transaction.table_metadata
-    location = f"{metadata.location.rstrip('/')}/data/{path.name}"
-    file = parquet_file_to_data_file(transaction._table.io, metadata, location)
-    footer, ids = pq.read_metadata(path), parquet_path_to_id_mapping(metadata.schema())
-    for number in range(footer.num_columns):
-        if not is_bounded(chunks_of(footer, number)):
-            for bounds in (file.lower_bounds, file.upper_bounds):
-                bounds.pop(ids[footer.schema.column(number).path], None)
-    return file
+    plan = compute_statistics_plan(metadata.schema(), metadata.properties)
+    with pq.ParquetFile(path, pre_buffer=False) as file:
+        columns, footer = list(statistics_of(file, schema)), file.metadata
+    sizes, values, nulls, nans, lower, upper = {}, {}, {}, {}, {}, {}
+    for column in columns:
+        field_id = int(column.leaf.field.metadata[PYARROW_PARQUET_FIELD_ID_KEY])
+        kind, mode = plan[field_id].iceberg_type, plan[field_id].mode
+        sizes[field_id] = column.size
+        if mode.type == MetricModeTypes.NONE:
+            continue
+        values[field_id] = column.values
+        if column.nulls is not None:
+            nulls[field_id] = column.nulls
+        if column.bounds is None or mode.type == MetricModeTypes.COUNTS:
+            continue
+        if t.is_floating(column.leaf.field.type):
+            nans[field_id] = 0  # A file that holds NaN has no bounds for floats.
+        least, most = shortened(*column.bounds, mode.length) if mode.length else column.bounds
+        lower[field_id], upper[field_id] = to_bytes(kind, least), to_bytes(kind, most)
+    firsts = chunks_of(footer, 0)
+    return DataFile.from_args(
+        content=DataFileContent.DATA,
+        file_path=f"{metadata.location.rstrip('/')}/data/{path.name}",
+        file_format=FileFormat.PARQUET,
+        partition=Record(),
+        record_count=footer.num_rows,
+        file_size_in_bytes=path.stat().st_size,
+        column_sizes=sizes,
+        value_counts=values,
+        null_value_counts=nulls,
+        nan_value_counts=nans,
+        lower_bounds=lower,
+        upper_bounds=upper,
+        split_offsets=[each.dictionary_page_offset or each.data_page_offset for each in firsts],
+    )

@@ -17,6 +17,7 @@ from skardi.columns import exact
 from skardi.domain.errors import ErrorType, SkardiError
 from skardi.domain.limits import MIB
 from skardi.sinks import merge_keys
+from skardi.system.stop import Stop
 
 _MEMORY_BYTES = 256 * MIB
 _READ_AHEAD_BYTES = 64 * MIB
@@ -26,6 +27,7 @@ _BATCH_ROWS, _SCAN_ROWS = 8192, 65_536
 
 class StagedRows(Protocol):
     schema: pa.Schema
+    stop: Stop
 
     def scratch(self) -> Path: ...
 
@@ -35,7 +37,7 @@ class StagedRows(Protocol):
 class KeyJoin:
     def __init__(self, staging: StagedRows, keys: Sequence[str]) -> None:
         """Fails on a key that is NULL, or that is staged twice."""
-        self._folder, self._keys = staging.scratch(), keys
+        self._folder, self._keys, self._stop = staging.scratch(), keys, staging.stop
         self._types = [staging.schema.field(key).type for key in keys]
         self._names = [f"k{number}" for number in range(len(keys))]
         self._context = spilling_context(self._folder)
@@ -110,6 +112,7 @@ class KeyJoin:
         path = self._folder / f"{name}.arrow"
         with pa.ipc.new_file(str(path), schema) as writer:
             for batch in batches:
+                self._stop.check()
                 for start in range(0, batch.num_rows, _BATCH_ROWS):
                     writer.write_batch(batch.slice(start, _BATCH_ROWS).cast(schema))
         # As a URL, or DataFusion would take a `*` or a `[` in the path for a pattern.
@@ -117,9 +120,15 @@ class KeyJoin:
         return path
 
     def _run(self, sql: str) -> Iterator[pa.RecordBatch]:
+        """DataFusion cannot be stopped between two batches. A worker that stays there is killed."""
         try:
-            batches = (batch.to_pyarrow() for batch in self._context.sql(sql).execute_stream())
-            yield from filter(len, batches)
+            self._stop.check()
+            for each in self._context.sql(sql).execute_stream():
+                self._stop.check()
+                if len(batch := each.to_pyarrow()):
+                    yield batch
+        except SkardiError:
+            raise
         except Exception as error:  # DataFusion raises nothing more specific.
             message = f"the merge keys cannot be compared: {error}"
             raise SkardiError(ErrorType.WRITE_FAILED, message) from error

@@ -21,14 +21,17 @@ from skardi.sinks.protocol import StagePiece
 from skardi.sinks.staging import Staging, require_visible
 from skardi.system.disk import sync
 from skardi.system.objects import Place, lance_options, move
+from skardi.system.stop import Stop
 
 # S3 copies at most 5 GB in one request, and Lance overshoots the limit that it is given.
 _SMALL_ENOUGH_TO_COPY = {"max_bytes_per_file": 2**30}
 
 
 class LanceStaging(Staging[Place]):
-    def __init__(self, home: Place, run_id: str, token: str = "") -> None:
-        super().__init__(home, run_id, token)
+    def __init__(
+        self, home: Place, run_id: str, token: str = "", *, stop: Stop | None = None
+    ) -> None:
+        super().__init__(home, run_id, token, stop=stop)
         self.deletion_id = int.from_bytes(hashlib.sha256(self.name.encode()).digest()[:8])
         self._data = home / "data"
         self._fragments: list[FragmentMetadata] = []
@@ -52,6 +55,7 @@ class LanceStaging(Staging[Place]):
         for file in self._files():
             reader = LanceFileReader(str(file), lance_options(file), columns=list(columns))
             for batch in reader.read_all(batch_size=rows, batch_readahead=1).to_batches():
+                self.stop.check()
                 yield batch.select(columns)
 
     def move_in(self, dataset: lance.LanceDataset | None) -> list[FragmentMetadata]:
@@ -62,6 +66,7 @@ class LanceStaging(Staging[Place]):
         self._data.mkdir(parents=True, exist_ok=True)
         moved = []
         for number, (fragment, path) in enumerate(zip(self._fragments, self._files(), strict=True)):
+            self.stop.check()
             [file] = fragment.files
             name = f"{self.name}-{number}.lance"
             move(path, self._data / name)
@@ -113,7 +118,7 @@ def _write_piece(
 
     def shaped() -> Iterator[pa.RecordBatch]:
         try:
-            yield from (in_shape(batch, schema) for batch in batches if batch.num_rows)
+            yield from (_unsliced(in_shape(batch, schema)) for batch in batches if batch.num_rows)
         except Exception as error:
             failure.append(error)  # Lance would hand back only its text.
 
@@ -131,6 +136,15 @@ def _write_piece(
         raise failure[0]
     sync(*(_file(folder, fragment) for fragment in fragments))  # Lance syncs nothing itself.
     return fragments
+
+
+def _unsliced(batch: pa.RecordBatch) -> pa.RecordBatch:
+    """Copy nested columns that are slices. Lance panics on a slice of a struct in a struct."""
+    arrays = [
+        pa.concat_arrays([each]) if each.offset and pa.types.is_nested(each.type) else each
+        for each in batch.columns
+    ]
+    return pa.record_batch(arrays, schema=batch.schema)
 
 
 def _id_pairs(staged: Sequence[Any], actual: Sequence[Any]) -> Iterator[tuple[int, int]]:

@@ -178,24 +178,19 @@ class ParquetLake(ABC, Generic[Table]):
     def stage(
         self, run_id: str, schema: pa.Schema, batches: Iterable[pa.RecordBatch], stop: Stop
     ) -> Staged:
-        return self._stage(run_id, schema, lambda stage: [stage(batches)], stop)
+        return self.stage_pieces(run_id, schema, lambda stage: [stage(batches)], stop)
 
     def stage_pieces(
-        self, run_id: str, schema: pa.Schema, gather: Callable[[StagePiece], Sequence[Any]]
-    ) -> Staged:
-        return self._stage(run_id, schema, gather, Stop())
-
-    def _stage(
         self,
         run_id: str,
         schema: pa.Schema,
         gather: Callable[[StagePiece], Sequence[Any]],
-        stop: Stop,
+        stop: Stop | None = None,
     ) -> Staged:
         with self._library():
             layout = self.layout(self.load(), schema)
-        staging = ParquetStaging(self.home(), run_id)
-        version = _NextVersion(partial(self._prepare, schema, staging, stop), self._library)
+        staging = ParquetStaging(self.home(), run_id, stop=stop)
+        version = _NextVersion(partial(self._prepare, schema, staging), self._library)
         with self.errors(), ExitStack() as held:
             held.enter_context(staging.claim())
             held.callback(self._discard_unless_sent, version, staging)
@@ -203,9 +198,7 @@ class ParquetLake(ABC, Generic[Table]):
             version.held = held.pop_all()
         return version
 
-    def _prepare(
-        self, schema: pa.Schema, staging: ParquetStaging, stop: Stop
-    ) -> tuple[Commit, int]:
+    def _prepare(self, schema: pa.Schema, staging: ParquetStaging) -> tuple[Commit, int]:
         # Only now can create be told from append.
         table, rows, mode = self.load(), staging.rows, self.destination.mode
         layout = self.layout(table, schema)
@@ -213,7 +206,7 @@ class ParquetLake(ABC, Generic[Table]):
             staging.write(lambda stage: [stage(staging.read(schema.names))], layout)
         removed: Sequence[Any] = ()
         if mode == WriteMode.UPSERT:
-            upsert = Upsert(staging, self.destination.merge_keys, stop)
+            upsert = Upsert(staging, self.destination.merge_keys)
             if table is not None and rows:
                 read = partial(self.rows_of, table)
                 removed = upsert.apply(self.files_of(table), read, schema.names)
@@ -308,21 +301,12 @@ def _slots(schema: pa.Schema) -> list[fit.Slot]:
 
 def _fits(stored: pa.DataType, given: pa.DataType) -> bool:
     """The query that made a table must fit it, though it has no unsigned 64-bit column."""
-    return (
-        fit.widens(_signed(given), stored)
-        or fit.widens(given, stored)
-        or (
-            t.is_map(given)
-            and t.is_map(stored)
-            and _fits(stored.key_type, given.key_type)
-            and _fits(stored.item_type, given.item_type)
+    if t.is_map(given) and t.is_map(stored):
+        return _fits(stored.key_type, given.key_type) and _fits(stored.item_type, given.item_type)
+    if is_list(given) and is_list(stored):
+        return _fits(stored.value_type, given.value_type)
+    if t.is_struct(given) and t.is_struct(stored):
+        return sorted(given.names) == sorted(stored.names) and all(
+            _fits(stored.field(field.name).type, field.type) for field in given
         )
-    )
-
-
-def _signed(kind: pa.DataType) -> pa.DataType:
-    if is_list(kind):
-        return pa.list_(_signed(kind.value_type))
-    if t.is_struct(kind):
-        return pa.struct([(field.name, _signed(field.type)) for field in kind])
-    return pa.int64() if t.is_uint64(kind) else kind
+    return fit.widens(given, stored) or (t.is_uint64(given) and fit.widens(pa.int64(), stored))

@@ -11,7 +11,6 @@ from skardi.columns import exact
 from skardi.columns.types import plain
 from skardi.sinks.key_join import KeyJoin
 from skardi.sinks.parquet_staging import ParquetStaging
-from skardi.system.stop import Stop
 
 Reader = Callable[[Any, Sequence[str]], Iterator[pa.RecordBatch]]
 """Some columns of the live rows of one of the table's files, in the same order each time."""
@@ -22,9 +21,9 @@ _ROW_BITS = 40
 class Upsert(KeyJoin):
     """A row's address is its file's number, and then its place among that file's live rows."""
 
-    def __init__(self, staging: ParquetStaging, keys: Sequence[str], stop: Stop) -> None:
+    def __init__(self, staging: ParquetStaging, keys: Sequence[str]) -> None:
         super().__init__(staging, keys)
-        self._staging, self._stop = staging, stop
+        self._staging = staging
 
     def apply(self, files: Sequence[Any], read: Reader, given: Sequence[str]) -> list[Any]:
         """Stage all that takes the place of the files that it returns."""
@@ -109,8 +108,14 @@ class Upsert(KeyJoin):
         fields = [(f"{table}{place}", kind) for place, kind in enumerate(kinds)]
         schema, names = pa.schema([*fields, (number, pa.uint64())]), [*names, number]
         batches = (
-            pa.record_batch(list(map(exact.cast, arrays, schema.types, names)), schema=schema)
+            pa.record_batch(list(map(_compact, arrays, schema.types, names)), schema=schema)
             for arrays in rows
         )
         self._register_as(table, batches, schema)
         return [name for name, _ in fields]
+
+
+def _compact(values: pa.Array, kind: pa.DataType, column: str) -> pa.Array:
+    """Cast values, and copy nested ones: DataFusion panics on the spare bytes of an empty child."""
+    values = exact.cast(values, kind, column)
+    return pa.concat_arrays([values]) if pa.types.is_nested(kind) else values

@@ -24,7 +24,11 @@ _SUFFIX, _CLAIM = ".staging", "claim"
 
 
 class Staging(Generic[Home]):
-    def __init__(self, home: Home, run_id: str, token: str = "") -> None:
+    def __init__(
+        self, home: Home, run_id: str, token: str = "", *, stop: Stop | None = None
+    ) -> None:
+        """Work on the staged rows, such as an upsert's join, ends once `stop` is requested."""
+        self.stop = stop or Stop()
         self.run_id, self.name = run_id, f"{run_id}-{token or secrets.token_hex(4)}"
         self.home = home
         self.folder = cast(Home, home.with_name(f".{home.name}.{self.name}{_SUFFIX}"))
