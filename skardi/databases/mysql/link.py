@@ -21,6 +21,7 @@ CONNECTION_ATTEMPTS = 8
 
 _PACKET_BYTES = 512 * 1024
 _A_DAY = 86_400
+_SORTED_BYTES = 1024  # An ORDER BY that we send relies on this default.
 # These say that a statement is unsafe for the binary log, or is run without an index.
 _HARMLESS_WARNINGS = (1592, 3170)
 # These say that a result was cut short by a limit of the server, such as max_allowed_packet or
@@ -32,8 +33,7 @@ _SETTINGS = (
     "SET sql_mode = 'STRICT_ALL_TABLES,NO_AUTO_VALUE_ON_ZERO', sql_auto_is_null = 0, "
     f"sql_select_limit = {2**63 - 1}, sql_notes = 1, autocommit = 1, "
     "sql_safe_updates = 0, sql_big_selects = 1, "  # The second lifts max_join_size.
-    f"group_concat_max_len = {2**30}, max_sort_length = GREATEST(@@max_sort_length, 1024), "
-    f"net_read_timeout = {_A_DAY}, net_write_timeout = {_A_DAY}"
+    f"group_concat_max_len = {2**30}, net_read_timeout = {_A_DAY}, net_write_timeout = {_A_DAY}"
 )
 # Not every server has these, so each is set only where it exists and has another value.
 _OPTIONAL_SETTINGS: Mapping[str, str | int] = {
@@ -45,7 +45,7 @@ _OPTIONAL_SETTINGS: Mapping[str, str | int] = {
 }
 # A server restored from a copy of another's files has its uuid, so the host and port count too.
 _SERVER_IDENTITY = ("hostname", "port", "server_uuid", "server_uid")
-_VARIABLES = (*_OPTIONAL_SETTINGS, *_SERVER_IDENTITY, "lower_case_table_names")
+_VARIABLES = (*_OPTIONAL_SETTINGS, *_SERVER_IDENTITY, "lower_case_table_names", "max_sort_length")
 
 
 class MysqlLink:
@@ -74,6 +74,8 @@ class MysqlLink:
             for name, value in _OPTIONAL_SETTINGS.items()
             if name in variables and variables[name] != str(value)
         }
+        if int(variables.get("max_sort_length", _SORTED_BYTES)) < _SORTED_BYTES:
+            changes["max_sort_length"] = _SORTED_BYTES
         if changes:
             self.change(f"SET {', '.join(f'{name} = %s' for name in changes)}", [*changes.values()])
         access = "WRITE" if self._writes else "ONLY"
