@@ -16,6 +16,7 @@ _DAYS = (
     "%B %d, %Y",
 )
 _TIMES = ("", " %H:%M", " %H:%M:%S", "T%H:%M:%S", " %I:%M %p", " %I:%M:%S %p")
+_WIDEST = datetime(2000, 12, 31, 23, 59, 59)  # noqa: DTZ001
 
 
 class DateFormats:
@@ -63,9 +64,20 @@ def with_times(day: str) -> tuple[str, ...]:
     return (day,) if "%H" in day or "%I" in day else tuple(day + time for time in _TIMES)
 
 
+def read_date(value: str, date_format: str) -> datetime:
+    """Parse as `strptime` does, but refuse bare digits that are too few for the format.
+
+    With `%Y%m%d`, `strptime` takes the postcode 100011 for 1 January 1000.
+    """
+    moment = datetime.strptime(value, date_format)  # noqa: DTZ007
+    if value.isdigit() and len(value) < len(_WIDEST.strftime(date_format)):
+        raise ValueError("too few digits")
+    return moment
+
+
 def _reads(value: str, date_format: str) -> bool:
     try:
-        datetime.strptime(value, date_format)  # noqa: DTZ007
+        read_date(value, date_format)
     except (ValueError, re.error):
         return False
     return True

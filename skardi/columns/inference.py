@@ -1,7 +1,7 @@
 """Finding the type that a column of text spells, without ever losing a digit to the guess."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from enum import Enum
 
 import pyarrow as pa
@@ -62,6 +62,8 @@ class Conventions:
 class Finding:
     spelling: Spelling
     warning: str | None = None
+    unclear_numbers: str | None = None
+    """Says which numbers have two readings, if that is why the column is text."""
 
 
 def _text(warning: str | None = None) -> Finding:
@@ -207,8 +209,12 @@ class Profile:
             return set()
         return {comma for comma, marks in ((True, _COMMAS), (False, _POINTS)) if shapes & marks}
 
-    def conclude(self, file_marks: set[bool], *, comma_is_likely: bool) -> Finding:
-        """`file_marks` is what the other columns prove about the decimal mark."""
+    def conclude(self, file_marks: set[bool], delimiters: set[str]) -> Finding:
+        """Choose the column's type.
+
+        `file_marks` is what the other columns prove about the decimal mark. The delimiters hint at
+        it too: a file with semicolons is likely to have decimal commas, and one with commas is not.
+        """
         shapes = set(self._examples)
         if self._in_given_format and self._dates.example is not None:
             return self._other_dates()
@@ -220,7 +226,7 @@ class Profile:
         if self._is_text or not shapes or self._all_ip_addresses:
             return _text()
         if shapes <= _NUMBERS:
-            return self._numbers(shapes, file_marks, comma_is_likely)
+            return self._numbers(shapes, file_marks, delimiters)
         if shapes == {Shape.BOOLEAN} and not self._has_gaps:
             return self._typed(pa.bool_())
         if shapes <= _ISO:
@@ -231,7 +237,7 @@ class Profile:
             return _text(f"its dates are written in several ways ({self._shown(shapes)})")
         return _text()
 
-    def _numbers(self, shapes: set[Shape], file_marks: set[bool], comma_is_likely: bool) -> Finding:
+    def _numbers(self, shapes: set[Shape], file_marks: set[bool], delimiters: set[str]) -> Finding:
         own, said = self.decimal_marks(), self._conventions.decimal_comma
         marks = own if said is None else own | {said}
         warning = None
@@ -243,18 +249,24 @@ class Profile:
         if not marks and shapes & _UNCLEAR:
             unclear = f"{self._shown(shapes & _UNCLEAR)} may hold a decimal mark or thousands"
             if len(file_marks) != 1 and Shape.COMMA_OR_GROUP in shapes:
-                return _text(f"{unclear}, so it is text; set the option `decimal_separator`")
+                text = _text(f"{unclear}, so it is text; set the option `decimal_separator`")
+                return replace(text, unclear_numbers=unclear)
             marks = file_marks if len(file_marks) == 1 else {False}
             if (
                 marks == {True}
                 or Shape.COMMA_OR_GROUP in shapes
-                or (comma_is_likely and not file_marks)
+                or (";" in delimiters and not file_marks)
             ):
                 taken = "comma" if marks == {True} else "point"
                 warning = (
                     f"{unclear}; the {taken} is taken for the decimal mark, and the option "
                     "`decimal_separator` settles it"
                 )
+        if own == {True} and said is None and (False in file_marks or "," in delimiters):
+            warning = (
+                f"the comma in {self._shown(shapes & _COMMAS)} is taken for a decimal mark; the "
+                "option `decimal_separator` settles it, and `schema` can keep the column as text"
+            )
         comma = marks == {True}
         kind = self._number_type(shapes, Shape.COMMA_OR_GROUP if comma else Shape.POINT_OR_GROUP)
         if kind is None:
@@ -262,7 +274,8 @@ class Profile:
                 "it has more digits than any number type keeps, so it is text; the source's "
                 "`schema` can name a type"
             )
-        return Finding(Spelling(kind, comma, (), self._conventions.gaps, checked=True), warning)
+        spelling = Spelling(kind, comma, (), self._conventions.gaps, checked=True)
+        return Finding(replace(spelling, is_mark_unknown=not (marks or file_marks)), warning)
 
     def _number_type(self, shapes: set[Shape], unclear_fraction: Shape) -> pa.DataType | None:
         has_fraction = unclear_fraction in shapes or (

@@ -10,6 +10,7 @@ import pyarrow.compute as pc
 from pyarrow import types as t
 
 from skardi.columns import exact
+from skardi.columns.date_formats import read_date
 from skardi.columns.types import is_text, type_name
 
 GAPS = ("NA", "N/A", "n/a", "#N/A", "NULL", "null", "None", "\\N")
@@ -38,6 +39,8 @@ class Spelling:
     """The text is a program's, not a person's: no gaps, no padding, no thousands separators."""
     is_sampled: bool = False
     """The type comes from a sample, so a later value that it would change must be refused."""
+    is_mark_unknown: bool = False
+    """Nothing has shown which the decimal mark is, so `1,234` has two readings."""
 
 
 def parse(text: pa.Array, spelling: Spelling, column: str, advice: str) -> pa.Array:
@@ -45,9 +48,7 @@ def parse(text: pa.Array, spelling: Spelling, column: str, advice: str) -> pa.Ar
     if is_text(kind):
         return text
     if spelling.is_strict:
-        conversion = (
-            partial(_parse, spelling) if t.is_temporal(kind) else lambda part: part.cast(kind)
-        )
+        conversion = partial(_parse, spelling) if t.is_temporal(kind) else partial(cast_text, kind)
         return exact.convert(text, conversion, column, f"is not a valid {type_name(kind)}")
     if spelling.checked and not spelling.decimal_comma and not spelling.date_formats:
         try:
@@ -145,16 +146,33 @@ def _numbers(text: pa.Array, spelling: Spelling) -> pa.Array:
     if pc.all(well_formed).as_py() is False:
         raise ValueError("not a number")
     bare = bare_number(text, spelling.decimal_comma)
-    numbers = bare.cast(spelling.type)
+    numbers = cast_text(spelling.type, bare)
     is_float = t.is_floating(spelling.type)
     if is_float and _any_matches(bare.filter(pc.is_inf(numbers)), r"\d"):
         raise ValueError("too large for a float")
     if spelling.is_sampled:
         if _any_matches(text, r"^(-?0\d|\+\d+$)"):
             raise ValueError("a code, whose leading zero or plus would be lost")
+        if spelling.is_mark_unknown and _any_matches(text, ","):
+            raise ValueError("a comma that may be a decimal mark")
         if is_float and not all(map(is_printed_float, rounded_by_float(bare).to_pylist())):
             raise ValueError("more digits than a float keeps")
     return numbers
+
+
+def cast_text(kind: pa.DataType, text: pa.Array) -> pa.Array:
+    """Cast text as Arrow does, but raise `ValueError` where a decimal would wrap around.
+
+    Arrow reads 2**128 + 1 as the decimal 1, and overflows likewise when it adds a scale's zeros.
+    """
+    values = text.cast(kind)
+    if t.is_decimal(kind):
+        is_long = pc.greater(pc.binary_length(text), kind.precision - kind.scale)
+        may_wrap = pc.or_(is_long, pc.match_substring(text, "e", ignore_case=True))
+        given, kept = text.filter(may_wrap), values.filter(may_wrap).cast(text.type)
+        if _significant_digits(given) != _significant_digits(kept):
+            raise ValueError("too many digits")
+    return values
 
 
 def _any_matches(text: pa.Array, pattern: str) -> bool:
@@ -164,7 +182,7 @@ def _any_matches(text: pa.Array, pattern: str) -> bool:
 def _instant(text: str, spelling: Spelling) -> datetime:
     for date_format in spelling.date_formats:
         try:
-            instant = datetime.strptime(text, date_format)  # noqa: DTZ007
+            instant = read_date(text, date_format)
             if (instant.tzinfo is None) == (getattr(spelling.type, "tz", None) is None):
                 return instant.astimezone(UTC) if instant.tzinfo else instant
         except (ValueError, OverflowError, re.error):

@@ -15,7 +15,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from skardi.columns.date_formats import with_times
-from skardi.columns.inference import Conventions, Profile
+from skardi.columns.inference import Conventions, Finding, Profile
 from skardi.columns.parsing import GAPS, Spelling, parse
 from skardi.domain import object_stores
 from skardi.domain.specs import Options, SourceSpec
@@ -82,8 +82,8 @@ class CsvSource(InferredSource):
                 with self.blaming(file):
                     raise Malformed(f"its columns differ from the first file's in {odd}")
         profiles = {name: profiles[name] for name in columns_of[files[0]]}
-        semicolons = any(layout.dialect.delimiter == ";" for layout in layouts.values())
-        spellings = self._spellings(profiles, semicolons, warnings)
+        delimiters = {layout.dialect.delimiter for layout in layouts.values() if len(profiles) > 1}
+        spellings = self._spellings(profiles, delimiters, warnings)
         schema = pa.schema((name, spelling.type) for name, spelling in spellings.items())
         columns = {name: {**asdict(s), "type": None} for name, s in spellings.items()}
         return schema, {"files": file_notes, "columns": columns}
@@ -131,13 +131,13 @@ class CsvSource(InferredSource):
         return map_ahead(add, _first_rows(batches, self._sample) if self._sample else batches)
 
     def _spellings(
-        self, profiles: dict[str, Profile], semicolons: bool, warnings: list[str]
+        self, profiles: dict[str, Profile], delimiters: set[str], warnings: list[str]
     ) -> dict[str, Spelling]:
         marks = {mark for profile in profiles.values() for mark in profile.decimal_marks()}
         said, is_sampled = self._conventions, self._sample > 0
         spellings = {}
         for name, profile in profiles.items():
-            finding = profile.conclude(marks, comma_is_likely=semicolons)
+            finding = profile.conclude(marks, delimiters)
             spelling = replace(finding.spelling, checked=not is_sampled, is_sampled=is_sampled)
             if kind := self.overrides.get(name):
                 formats = spelling.date_formats
@@ -146,8 +146,8 @@ class CsvSource(InferredSource):
                 comma = spelling.decimal_comma or bool(said.decimal_comma)
                 dated = pa.types.is_date(kind) or pa.types.is_timestamp(kind)
                 spelling = Spelling(kind, comma, formats if dated else (), said.gaps)
-            if finding.warning and not (kind and finding.spelling.type == pa.string() == kind):
-                warnings.append(f"column '{name}': {finding.warning}")
+            if warning := _warning(finding, kind):
+                warnings.append(f"column '{name}': {warning}")
             spellings[name] = spelling
         return spellings
 
@@ -193,6 +193,20 @@ def _layout_options(options: Options) -> LayoutOptions:
     skip_rows = options.count("skip_rows", 0) if options.text("skip_rows") else None
     has_header = options.flag("has_header", True)
     return LayoutOptions(delimiter or None, quote, escape, has_header, skip_rows)
+
+
+def _warning(finding: Finding, declared: pa.DataType | None) -> str | None:
+    """Return the finding's warning, as far as it still holds for a column with a declared type."""
+    if declared is None:
+        return finding.warning
+    if declared == pa.string():
+        return None
+    if finding.unclear_numbers:
+        return (
+            f"{finding.unclear_numbers}; the point is taken for the decimal mark, and the option "
+            "`decimal_separator` settles it"
+        )
+    return None if finding.spelling.type == pa.string() else finding.warning
 
 
 def _without_empty_tail(layout: Layout, profiles: dict[str, Profile]) -> list[str]:

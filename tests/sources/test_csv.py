@@ -337,6 +337,8 @@ def test_empty_rows_are_left_out_with_a_warning_or_kept(project, caplog, content
     [
         ("a,b\nx,y\n\ufeffa,b\nz,w\n", "1 row(s) repeat the header"),
         ("Report\na;b\nx;y\nz;w\nv;u\nThe end\nPage 1\n", "read as one column"),
+        ("2026-01-01,x\n2026-01-02,y\n", "`has_header: false`"),
+        ('id,parts\n1,"1,2"\n2,"3,45"\n', "taken for a decimal mark"),
     ],
 )
 def test_a_layout_that_looks_wrong_is_pointed_out(project, caplog, content, warning):
@@ -366,9 +368,12 @@ def test_floats_printed_at_length_stay_floats(project):
     assert column(project, f"{0.1:.18e}", f"{1e22 / 3:.18e}").to_pylist() == [0.1, 1e22 / 3]
 
 
-@pytest.mark.parametrize("cells", [["1", "007"], ["1.5", "12345678901234567.89"], ["1.5", "1e400"]])
+@pytest.mark.parametrize(
+    "cells", [["1", "007"], ["1.5", "12345678901234567.89"], ["1.5", "1e400"], ["1", '"1,234"']]
+)
 def test_a_value_after_the_sample_is_never_changed_to_fit(project, cells):
-    with pytest.raises(SkardiError, match=f"column 'v': '{cells[1]}'"):
+    value = cells[1].strip('"')
+    with pytest.raises(SkardiError, match=f"column 'v': '{value}'"):
         column(project, *cells, options={"schema_infer_max_records": 1})
 
 
@@ -379,3 +384,20 @@ def test_a_value_after_the_sample_is_never_changed_to_fit(project, cells):
 def test_a_time_that_strptime_cannot_give_is_named(project, cell, date_format):
     with pytest.raises(SkardiError, match="column 'v'"):
         column(project, cell, options={"date_format": date_format}, schema={"v": "timestamptz"})
+
+
+def test_digits_too_few_for_the_date_format_are_no_date(project):
+    project.file("t.csv", "day,postcode\n20260131,100011\n", options={"date_format": "%Y%m%d"})
+
+    assert project.rows("SELECT * FROM t") == [(date(2026, 1, 31), 100011)]
+
+
+@pytest.mark.parametrize("cell", [str(2**128 + 1), "3402823669209384634634e17"])
+def test_a_number_too_long_for_a_declared_decimal_is_refused(project, cell):
+    with pytest.raises(SkardiError, match=f"column 'v': '{cell}'"):
+        column(project, cell, schema={"v": "decimal(38, 17)"})
+
+
+def test_a_declared_number_with_an_unclear_mark_says_how_it_was_read(project, caplog):
+    assert column(project, '"1,234"', schema={"v": "float"}).to_pylist() == [1234]
+    assert "the point is taken for the decimal mark" in caplog.text

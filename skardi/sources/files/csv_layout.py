@@ -18,6 +18,7 @@ _SAMPLE_CHARACTERS = 120_000
 _NUMBER = re.compile(r"[+-]?[\d.,]*\d")
 _TYPED = re.compile(r"\W{0,2}\d[\d\W]*(T[\d\W]+Z?)?|true|false", re.IGNORECASE)
 """A number, an amount, a date or a boolean, loosely."""
+_DATE_OR_BOOLEAN = re.compile(r"\d+[./-]\d+[./-]\d+|(true|false)$", re.IGNORECASE)
 _EXCEL_HINT = re.compile(r'"?sep=([^"\r\n\x80-\U0010ffff])"?[,;\t]*(\r\n?|\n)')
 
 
@@ -106,7 +107,8 @@ def find_layout(text: Iterator[str], options: LayoutOptions, warnings: list[str]
             count = _titles(rows) if may_skip else 0
             readings.append(_Reading(dialect, rows[:count], rows[count:], bool(delimiter)))
     if not readings:
-        raise Malformed("it is empty" if is_whole else "its first row has no end within 1 MB")
+        empty = "it is empty" + (" after `skip_rows`" if options.skip_rows else "")
+        raise Malformed(empty if is_whole else "its first row has no end within 1 MB")
     best = _choose(readings, options.has_header, warnings)
     if not options.has_header:
         return Layout(best.dialect, [f"column_{n}" for n in range(1, best.width + 1)], start)
@@ -229,8 +231,11 @@ def _under_header(reading: _Reading, head: str, warnings: list[str]) -> Layout:
         raise Malformed(
             "its header holds a NUL character; if it is text, set the option `encoding`"
         )
-    if _looks_like_data(header):
-        warnings.append("the header holds numbers; if it is a row of data, set `has_header: false`")
+    if _looks_like_data(header) or _heads_its_like(reading):
+        warnings.append(
+            "the header holds numbers, dates or booleans; if it is a row of data, set "
+            "`has_header: false`"
+        )
     names = _names(header.cells[: reading.body_width], warnings)
     return Layout(
         replace(dialect, padded=_is_padded(reading, head)),
@@ -254,6 +259,13 @@ def _looks_like_data(row: _Row) -> bool:
     numbers = sum(1 for cell in row.cells if _NUMBER.fullmatch(cell.strip()))
     years = sum(1 for cell in row.cells if re.fullmatch(r"(19|20)\d\d", cell.strip()))
     return numbers > years
+
+
+def _heads_its_like(reading: _Reading) -> bool:
+    """Say whether a date or a boolean in the header stands above another."""
+    below = reading.rows[1].cells if len(reading.rows) > 1 else []
+    pairs = zip(reading.rows[0].cells, below, strict=False)
+    return any(all(_DATE_OR_BOOLEAN.match(cell) for cell in pair) for pair in pairs)
 
 
 def _names(cells: list[str], warnings: list[str]) -> list[str]:
