@@ -64,8 +64,9 @@ def sink_of(bench: Workbench, run: Run) -> Sink:
         message = f"the context has changed since this run was submitted: {why}"
         raise SkardiError(ErrorType.CONFIG_ERROR, message)
     sink = bench.sinks.open(run.submitted.destination)
-    # A ledger that was copied or restored can lack the commit of an earlier attempt.
-    if run.not_before is not None and run.id in (sink.receipts() or ()):
+    # A ledger that was copied or restored can lack the commit of a run that waited in it.
+    has_waited = run.not_before is not None or bool(run.submitted.holds)
+    if has_waited and run.id in (sink.receipts() or ()):
         raise SkardiError(
             ErrorType.WRITE_FAILED,
             f"'{run.submitted.destination.name}' has this run's rows already, so they were not "

@@ -22,9 +22,10 @@ from skardi.domain.specs import CatchUp, Overlap, ScheduleSpec
 from skardi.domain.timestamps import rfc3339
 from skardi.ledger.ledger import Addition, Ledger
 from skardi.projections import schedules
+from skardi.runtime import submission
 from skardi.runtime.crews import Crews
 from skardi.runtime.jobs import Jobs
-from skardi.runtime.submission import new_id
+from skardi.runtime.submission import Claim, new_id
 from skardi.system import faults
 
 log = logging.getLogger(__name__)
@@ -70,20 +71,24 @@ class Schedules:
         return self._public(spec)
 
     def trigger(self, name: str, caller: Caller) -> dict[str, Any]:
-        """A tick out of turn, paused or not."""
-        spec = self.schedule(name)
+        """Fire a tick out of turn, paused or not, and once for each idempotency key."""
+        spec, claim, own_id = self.schedule(name), Claim.of(caller, PREFIX + name, {}), new_id()
 
         def decide(state: Schedule) -> Sequence[Addition]:
+            if submission.earlier_id(self._ledger, claim):
+                return []
             if spec.overlap is not Overlap.ALLOW and self._is_busy(state):
                 message = (
                     f"the last run of '{name}', {state.run_id or state.crew_id}, has not ended"
                 )
                 raise SkardiError(ErrorType.INVALID_STATE, message)
-            return self._firing(spec, state, rfc3339(self._clock()), caller.purpose, is_manual=True)
+            now = rfc3339(self._clock())
+            fired = self._firing(spec, state, own_id, now, caller.purpose, is_manual=True)
+            return [*fired, *submission.claiming(claim, own_id)]
 
-        state = self._record(spec, decide, caller.actor)
-        assert state is not None
-        return {"crew_id": state.crew_id} if spec.is_crew else {"run_id": state.run_id}
+        self._record(spec, decide, caller.actor)
+        fired_id = submission.earlier_id(self._ledger, claim) or own_id
+        return {"crew_id" if spec.is_crew else "run_id": fired_id}
 
     def schedule(self, name: str) -> ScheduleSpec:
         if name not in self.declared:
@@ -115,7 +120,7 @@ class Schedules:
             return [Addition.to(state, move)] if move else []
         faults.reach("firing")
         try:
-            return self._firing(spec, state, move.scheduled_for, None, is_manual=False)
+            return self._firing(spec, state, new_id(), move.scheduled_for, None, is_manual=False)
         except SkardiError as error:
             if error.error_type in _PASSING:
                 raise
@@ -130,13 +135,14 @@ class Schedules:
         self,
         spec: ScheduleSpec,
         state: Schedule,
+        own_id: str,
         tick: str,
         purpose: str | None,
         *,
         is_manual: bool,
     ) -> Sequence[Addition]:
         self._jobs.runner.require_room()
-        own_id, purpose = new_id(), purpose or f"schedule '{spec.name}'"
+        purpose = purpose or f"schedule '{spec.name}'"
         if spec.is_crew:
             made = self._crews.prepare(own_id, spec.target, spec.params, purpose, tick)
             return [Addition.to(state, TickFired(tick, None, own_id, is_manual)), *made]

@@ -58,6 +58,11 @@ def new_id() -> str:
     return uuid.uuid4().hex
 
 
+def claiming(claim: Claim | None, run_id: str) -> list[Addition]:
+    """Return what to append with a run, so that its idempotency key stands for it."""
+    return [Addition(claim.stream, 0, [KeyClaimed(run_id, claim.fingerprint)])] if claim else []
+
+
 def append(
     ledger: Ledger,
     run_id: str,
@@ -66,9 +71,8 @@ def append(
     claim: Claim | None,
 ) -> Any:
     """The first addition's state, or None if another request has claimed the key meanwhile."""
-    key = [Addition(claim.stream, 0, [KeyClaimed(run_id, claim.fingerprint)])] if claim else []
     try:
-        return ledger.append([*additions, *key], actor)[0]
+        return ledger.append([*additions, *claiming(claim, run_id)], actor)[0]
     except LostRace:
         return None
     except SkardiError as error:

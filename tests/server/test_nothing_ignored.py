@@ -20,6 +20,7 @@ def site(tmp_path_factory):
         for name in ("mine", "other"):
             project.job(name, "SELECT 1 AS n")
         project.crew("crew", {"name": "a", "job": "other"})
+        project.schedule("yearly", job="other", cron="0 0 1 1 *", overlap="allow")
         project.server = project.serve("--auth")
         project.tokens = {
             name: project.audit("token", "create", name, f"--scope={scope}").strip()
@@ -77,6 +78,16 @@ def test_a_key_stands_for_a_draft_or_for_a_real_run_and_not_both(site, first):
     assert submit(first).body["run_id"] == run_id
     conflict = submit("" if first else "?draft=true").error(409, "idempotency_conflict")
     assert conflict["details"] == {"run_id": run_id}
+
+
+def test_a_trigger_fires_once_for_each_key(site):
+    ids = [
+        ask(site, "POST", "/schedules/yearly/trigger", Idempotency_Key=k).body["run_id"]
+        for k in "aab"
+    ]
+
+    assert ids[0] == ids[1] != ids[2]
+    assert len(ask(site, "GET", "/events?type=TickFired").body["events"]) == 2
 
 
 def test_the_logs_filters_work(site):

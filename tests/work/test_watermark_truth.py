@@ -228,6 +228,23 @@ def test_after_a_restore_of_the_ledger_nothing_is_loaded_twice(project, sink):
     audit.assert_ledger_is_sound(project.ledger)
 
 
+def test_a_draft_that_a_restored_ledger_still_holds_is_not_written_again(project):
+    site = Site(project)
+    site.declare("SELECT 'a' AS batch, 1 AS n", incremental=None)
+    server = project.serve()
+    run_id = server.post("/jobs/load/run?draft=true").body["run_id"]
+    restore = site.back_up_ledger()
+    server.tell(run_id, "release"), server.wait(run_id), server.kill()
+    restore()
+
+    (server := project.serve()).tell(run_id, "release")
+
+    assert ("has this run's rows already" in server.wait(run_id)["error"], site.rows()) == (
+        True,
+        [1],
+    )
+
+
 def test_a_catch_up_lasts_through_the_runs_that_a_limit_needs(project):
     site = Site(project, query=f"{QUERY} ORDER BY n LIMIT {{limit}}")
     site.add(1), site.load(limit=9)
