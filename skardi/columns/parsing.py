@@ -166,9 +166,14 @@ def cast_text(kind: pa.DataType, text: pa.Array) -> pa.Array:
     Arrow reads 2**128 + 1 as the decimal 1, and overflows likewise when it adds a scale's zeros.
     """
     values = text.cast(kind)
-    if t.is_decimal(kind):
-        is_long = pc.greater(pc.binary_length(text), kind.precision - kind.scale)
-        may_wrap = pc.or_(is_long, pc.match_substring(text, "e", ignore_case=True))
+    if not t.is_decimal(kind):
+        return values
+    digits = 38 if kind.bit_width == 128 else 76
+    may_wrap = pc.greater(pc.binary_length(text), digits - kind.scale)
+    characters = bytes(text.buffers()[-1] or b"")  # One search of these is the cheapest.
+    if b"e" in characters or b"E" in characters:
+        may_wrap = pc.or_(may_wrap, pc.match_substring(text, "e", ignore_case=True))
+    if may_wrap.true_count:
         given, kept = text.filter(may_wrap), values.filter(may_wrap).cast(text.type)
         if _significant_digits(given) != _significant_digits(kept):
             raise ValueError("too many digits")
