@@ -16,6 +16,7 @@ from skardi.sources.protocol import NativeTable
 from skardi.system.stop import Stop
 
 _PARQUET_SCAN = "file_type=parquet"
+_TESTS_A_KEY = re.compile(r"required_guarantees=\[.+? (?<!not )in \(")
 
 
 def checked_tables(
@@ -50,6 +51,7 @@ def checked_tables(
         for table, statistics in candidates.values()
     ):
         context.sql("SET datafusion.execution.collect_statistics = true")
+        context.sql("SET datafusion.optimizer.enable_dynamic_filter_pushdown = true")
         trusted = candidates
     else:
         trusted = {
@@ -59,8 +61,10 @@ def checked_tables(
             and (tested := _named_in(filters, table))
             and statistics.bound_the_values(tested, stop)
         }
-        if trusted:  # A filter that is made while the query runs would test other columns.
-            context.sql("SET datafusion.optimizer.enable_dynamic_filter_pushdown = false")
+        # A page index cannot be checked. A look-up by key saves most of the same time by decoding
+        # the other columns only for the rows that match.
+        if trusted and all(_TESTS_A_KEY.search(text) for text in filters if "predicate=" in text):
+            context.sql("SET datafusion.execution.parquet.pushdown_filters = true")
     return {
         reference: replace(tables[reference], table=replace(table, frame=statistics.frame))
         for reference, (table, statistics) in trusted.items()

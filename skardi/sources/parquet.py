@@ -8,12 +8,11 @@ import re
 from collections.abc import Callable, Sequence
 from contextlib import closing
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cache, partial
 from pathlib import Path
 from urllib.parse import unquote
 
 import pyarrow as pa
-import pyarrow.parquet as pq
 from datafusion import DataFrame, SessionConfig, SessionContext, column, functions
 from pyarrow import types as t
 
@@ -206,29 +205,45 @@ class ParquetSource:
         stored = file.schema.names
         present = [name for name in scan.columns if name in stored]
 
+        def folder_ends(_: int, name: str) -> tuple[object, object]:
+            if name in stored or name not in wanted.names:
+                return None, None
+            value = _constant(values.get(name), wanted.field(name).type, 1)[0].as_py()
+            return value, value
+
+        def ends(group: int, name: str) -> tuple[object, object]:
+            return file.bounds(group, name) if name in stored else folder_ends(group, name)
+
+        @cache
         def has_right_bounds(name: str) -> bool:
-            return file.verdict(name, stop) >= Verdict.BOUNDS
+            return name not in stored or file.verdict(name, stop) >= Verdict.BOUNDS
 
-        def choose(footer: pq.FileMetaData) -> list[int]:
-            constants = {
-                key: _constant(text, wanted.field(key).type, 1)[0].as_py()
-                for key, text in values.items()
-                if key in wanted.names and key not in stored
-            }
-            chosen = row_groups.matching(scan.filter, footer, groups, constants, has_right_bounds)
-            if chosen and scan.needs_values:
-                file.require_exact(present)
-            return chosen
-
-        with closing(file.batches(present, choose)) as batches:
+        # The folders come first, so that a file which they rule out is never opened.
+        groups = row_groups.matching(scan.filter, groups, folder_ends, lambda _: True)
+        if not (groups := row_groups.matching(scan.filter, groups, ends, has_right_bounds)):
+            return
+        if scan.needs_values:
+            file.require_exact(present)
+        with closing(file.batches(groups, present)) as batches:
             for batch in batches:
                 arrays = [
                     self._converted(batch[field.name], field, file)
                     if field.name in present
-                    else _constant(values.get(field.name), field.type, batch.num_rows)
+                    else self._from_folder(values.get(field.name), field, batch.num_rows, file)
                     for field in wanted
                 ]
                 yield pa.record_batch(arrays, schema=wanted)
+
+    def _from_folder(
+        self, text: str | None, field: pa.Field, rows: int, file: ParquetFile
+    ) -> pa.Array:
+        try:
+            return _constant(text, field.type, rows)
+        except pa.ArrowException:
+            raise self._spec.error(
+                f"the folder of {file.version.place} gives column '{field.name}' the value "
+                f"'{text}', and that column is {type_name(field.type)} in another file"
+            ) from None
 
     def _converted(self, values: pa.Array, field: pa.Field, file: ParquetFile) -> pa.Array:
         try:

@@ -30,6 +30,12 @@ class Footer:
     def set_null_count(self, group, column, count):
         self.statistics(group, column)[3] = [_I64, count]
 
+    def set_distinct_count(self, group, column, count):
+        self.statistics(group, column)[4] = [_I64, count]
+
+    def set_level_counts(self, group, column, counts):
+        self.chunk(group, column)[16] = [_STRUCT, {2: [_LIST, [_I64, counts]]}]
+
     def set_rows(self, count, group=None):
         (self.fields if group is None else self.groups[group])[3] = [_I64, count]
 

@@ -10,16 +10,18 @@ import pyarrow.compute as pc
 import pyarrow.parquet as pq
 from pyarrow import types as t
 
-from skardi.columns.types import is_list
+from skardi.columns.types import is_list, is_text, plain
 from skardi.domain.errors import ErrorType
 from skardi.sources.files import row_groups
+from skardi.sources.files.footer import Claims, check_row_counts
 from skardi.sources.files.listing import Listing
 from skardi.sources.files.memo import remembered
-from skardi.sources.files.statistics import PartlyUnreadable, Verdict, judge
+from skardi.sources.files.statistics import PartlyUnreadable, Verdict, claims_of, judge
 from skardi.sources.files.versions import Version
 from skardi.system.stop import Stop
 
 _BATCH_ROWS = 8192
+_LONG_FOOTER_BYTES = 32 * 1024
 _MICROSECONDS_THAT_FIT_NANOSECONDS = range(-(2**63 // 1000), 2**63 // 1000)
 
 
@@ -28,6 +30,7 @@ class ParquetFile:
         """Read the footer, and any INT96 column, whose type depends on its values."""
         self.version = version
         self._verdicts: dict[str, Verdict] = {}
+        self._claims: dict[str, list[Claims] | None] = {}
         version.wait_until_settled()
         with self.opened("is not a whole Parquet file") as file:
             reader = _reader(file)
@@ -36,10 +39,13 @@ class ParquetFile:
             if len(set(self.schema.names)) < len(self.schema):
                 raise version.spec.error(f"{version.place} has two columns of the same name")
             self.group_sizes = row_groups.sizes(footer)
-            self.has_right_counts = row_groups.counts_agree(footer)
-            self.declares_an_order = any(
-                footer.row_group(number).sorting_columns for number in range(footer.num_row_groups)
-            )
+            groups = [footer.row_group(number) for number in range(footer.num_row_groups)]
+            has_right_count = sum(group.num_rows for group in groups) == footer.num_rows
+            if footer.serialized_size < _LONG_FOOTER_BYTES:
+                check_row_counts(footer)
+            else:
+                self._remembered("row counts", lambda: check_row_counts(footer))
+            self.declares_an_order = any(group.sorting_columns for group in groups)
             coarse = _reader(file, "us", footer).schema_arrow
             leaves = map(footer.schema.column, range(footer.num_columns))
             intervals = [leaf.path for leaf in leaves if leaf.converted_type == "INTERVAL"]
@@ -53,7 +59,7 @@ class ParquetFile:
         retyped |= {name: pa.field(name, pa.month_day_nano_interval()) for name in self._intervals}
         if retyped:
             self.schema = pa.schema(retyped.get(field.name, field) for field in self.schema)
-        self.suits_datafusion = self.has_right_counts and not self.far_timestamps and not intervals
+        self.suits_datafusion = has_right_count and not self.far_timestamps and not intervals
         """DataFusion believes row counts, reads INT96 as nanoseconds, and drops INTERVAL months."""
 
     @contextmanager
@@ -66,6 +72,24 @@ class ParquetFile:
             message = f"{self.version.place} {problem}: {' '.join(str(error).split())}"
             raise self.version.spec.error(message) from error
 
+    def bounds(self, group: int, column: str) -> tuple[Any, Any]:
+        """Return the least and greatest value that the footer claims, or None for each.
+
+        This raises ValueError or OverflowError for a bound that Python cannot hold.
+        """
+        if column not in self._claims:
+            with self.opened() as file:
+                self._claims[column] = claims_of(_reader(file), column)
+        claims = self._claims[column]
+        if claims is None or None in (ends := (claims[group].least, claims[group].most)):
+            return None, None
+        kind = plain(self.schema.field(column).type)
+        if is_text(kind):
+            return ends[0].decode(), ends[1].decode()
+        if t.is_date32(kind) or t.is_timestamp(kind):
+            return pa.scalar(ends[0], kind).as_py(), pa.scalar(ends[1], kind).as_py()
+        return (None, None) if t.is_temporal(kind) else ends
+
     def verdict(self, column: str, stop: Stop) -> Verdict:
         """Compare a column's statistics with its values, once for each version of the file."""
 
@@ -74,26 +98,20 @@ class ParquetFile:
                 return int(judge(_reader(file), column, stop))
 
         if column not in self._verdicts:
-            is_judged = self.has_right_counts and column not in self.far_timestamps
             try:
-                found = self._remembered(("statistics", column), compare) if is_judged else 0
+                found = self._remembered(("statistics", column), compare)
             except PartlyUnreadable:
                 return Verdict.BOUNDS
             self._verdicts[column] = Verdict(found)
         return self._verdicts[column]
 
     def batches(
-        self, columns: Sequence[str], choose: Callable[[pq.FileMetaData], list[int]]
+        self, groups: list[int], columns: Sequence[str]
     ) -> Generator[pa.RecordBatch, None, None]:
-        """Give those columns of the row groups that `choose` picks from the footer."""
         with self.opened() as file:
             reader = _reader(file)
-            if not (groups := choose(reader.metadata)):
-                return
             far = [name for name in columns if name in self.far_timestamps]
             others = [name for name in columns if name not in far]
-            if not others and not self.has_right_counts:
-                others = self.schema.names[:1]  # With no column, Arrow takes the footer's count.
             if not far:
                 yield from self._read(reader, groups, others)
                 return
@@ -102,7 +120,6 @@ class ParquetFile:
             for group in groups:
                 rest = coarse.read_row_group(group, far, use_threads=False)
                 for batch in self._read(reader, [group], others):
-                    batch = batch.select([name for name in others if name not in far])
                     for name in far:
                         cells = rest[name].slice(0, batch.num_rows).combine_chunks()
                         batch = batch.append_column(name, cells)
@@ -123,23 +140,18 @@ class ParquetFile:
     def _read(
         self, reader: pq.ParquetFile, groups: list[int], columns: Sequence[str]
     ) -> Iterator[pa.RecordBatch]:
-        if self.has_right_counts:
-            batches = reader.iter_batches(_BATCH_ROWS, groups, columns, use_threads=False)
-        else:  # `iter_batches` would stop at the number of rows that the footer claims.
-            tables = (reader.read_row_group(group, columns, use_threads=False) for group in groups)
-            batches = (batch for table in tables for batch in table.to_batches(_BATCH_ROWS))
         texts = [name for name in columns if "string" in str(self.schema.field(name).type)]
         count = 0
-        for batch in batches:
-            for name in texts:  # Arrow's reader does not check that text is UTF-8.
-                batch[name].validate(full=True)
+        for batch in reader.iter_batches(_BATCH_ROWS, groups, columns, use_threads=False):
+            for name in texts:
+                _require_utf8(batch[name])
             for name in set(columns).intersection(self._intervals):
                 position = batch.schema.get_field_index(name)
                 batch = batch.set_column(position, name, _as_intervals(batch[name]))
             count += batch.num_rows
             yield batch
         claimed = sum(reader.metadata.row_group(group).num_rows for group in groups)
-        if self.has_right_counts and count != claimed:
+        if count != claimed:
             raise ValueError(f"its footer counts {claimed} rows where its pages hold {count}")
 
     def _find_far(self, columns: list[str]) -> dict[str, bool]:
@@ -172,6 +184,13 @@ def _reader(file: Any, int96: str = "ns", footer: pq.FileMetaData | None = None)
         coerce_int96_timestamp_unit=int96,
         page_checksum_verification=True,
     )
+
+
+def _require_utf8(values: pa.Array) -> None:
+    """Raise if some text is damaged, which Arrow's reader does not check."""
+    characters = values.buffers()[2] if t.is_string(values.type) else None
+    if characters is None or not characters.to_pybytes().isascii():  # That test is far cheaper.
+        values.validate(full=True)
 
 
 def _as_intervals(values: pa.Array) -> pa.Array:

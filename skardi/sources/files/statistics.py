@@ -4,7 +4,6 @@ No answer relies on them until `judge` has compared them with the values.
 """
 
 from enum import IntEnum
-from typing import Any
 
 import pyarrow as pa
 import pyarrow.compute as pc
@@ -13,7 +12,8 @@ from datafusion import SessionConfig
 from pyarrow import types as t
 
 from skardi.columns.exact import to_plain
-from skardi.columns.types import is_bytes, is_list, is_text
+from skardi.columns.types import is_bytes, is_list, is_text, plain
+from skardi.sources.files.footer import Claims, claims_about
 from skardi.system.stop import Stop
 
 
@@ -21,9 +21,10 @@ class Verdict(IntEnum):
     """How far a column's statistics can be relied on."""
 
     UNRELIABLE = 0
-    """They are wrong, missing, or of a kind that cannot be checked."""
+    """They are wrong, or of a kind that cannot be checked."""
     BOUNDS = 1
-    """The null counts are right and the values lie within the bounds, which may be loose."""
+    """The null counts are right and the values lie within the bounds, which may be loose or
+    missing for some row groups."""
     EXACT = 2
 
 
@@ -43,80 +44,90 @@ def without_statistics(config: SessionConfig) -> SessionConfig:
     bounds leave out NaN by design, and some writers get them wrong.
     """
     for setting in (
-        "collect_statistics",
-        "parquet.pruning",
-        "parquet.enable_page_index",
-        "parquet.bloom_filter_on_read",
+        "execution.collect_statistics",
+        "execution.parquet.pruning",
+        "execution.parquet.enable_page_index",
+        "execution.parquet.bloom_filter_on_read",
+        # A filter that a top-k or a join makes while it runs skips row groups even without pruning.
+        "optimizer.enable_dynamic_filter_pushdown",
     ):
-        config = config.set(f"datafusion.execution.{setting}", "false")
+        config = config.set(f"datafusion.{setting}", "false")
     return config
+
+
+def claims_of(reader: pq.ParquetFile, column: str) -> list[Claims] | None:
+    """Return a column's claims for each row group, or None if they cannot be checked."""
+    schema = reader.schema_arrow
+    position = schema.get_field_index(column)
+    kind = plain(schema.types[position])
+    if t.is_nested(kind) or t.is_float16(kind) or isinstance(kind, pa.BaseExtensionType):
+        return None
+    return claims_about(reader.metadata, sum(map(_leaves, schema.types[:position])), kind)
 
 
 def judge(reader: pq.ParquetFile, column: str, stop: Stop) -> Verdict:
     """Read a column, one row group at a time, and compare it with what the footer claims."""
-    schema = reader.schema_arrow
-    position = schema.get_field_index(column)
-    kind = schema.types[position]
+    kind = reader.schema_arrow.field(column).type
     if is_list(kind) or t.is_map(kind):
         return Verdict.EXACT  # No reader uses the statistics of their items.
-    if t.is_nested(kind) or t.is_float16(kind) or isinstance(kind, pa.BaseExtensionType):
+    if (claims := claims_of(reader, column)) is None:
         return Verdict.UNRELIABLE
-    leaf = sum(map(_leaves, schema.types[:position]))
-    verdict, is_whole = Verdict.EXACT, True
-    for group in range(reader.num_row_groups):
+    if all(each == Claims() for each in claims):
+        return Verdict.EXACT
+    verdict, is_whole, has_bounds = Verdict.EXACT, True, set()
+    for group, each in enumerate(claims):
         stop.check()
-        # Arrow hides statistics that it distrusts, and DataFusion may still use those.
-        claims = reader.metadata.row_group(group).column(leaf).statistics
-        if claims is None:
-            return Verdict.UNRELIABLE
         try:
             values = reader.read_row_group(group, [column], use_threads=False)[column]
         except (OSError, pa.ArrowException):
             is_whole = False
             continue
-        try:
-            verdict = min(verdict, _judge_chunk(claims, values))
-        except (ValueError, OverflowError, TypeError, pa.ArrowException):
-            return Verdict.UNRELIABLE  # Python cannot hold these bounds, or cannot compare them.
-        if verdict is Verdict.UNRELIABLE:
+        if (verdict := min(verdict, _judge_chunk(each, values))) is Verdict.UNRELIABLE:
             return verdict
+        if values.null_count < len(values):
+            has_bounds |= {each.least is not None, each.most is not None}
     if not is_whole:
         raise PartlyUnreadable
-    return verdict
+    return verdict if len(has_bounds) < 2 else Verdict.BOUNDS
 
 
-def _judge_chunk(claims: pq.Statistics, values: pa.ChunkedArray) -> Verdict:
-    if (claims.null_count or 0) != values.null_count:  # DataFusion takes a missing count for 0.
-        return Verdict.UNRELIABLE
-    if values.null_count == len(values):
-        return Verdict.BOUNDS if claims.has_min_max else Verdict.EXACT
-    if not claims.has_min_max:
-        return Verdict.UNRELIABLE
-    values = pa.chunked_array(map(to_plain, values.chunks))
-    least, most, values = _comparable(claims, values)
-    first, last = pc.min_max(values).as_py().values()
-    if not least <= first <= last <= most:
-        return Verdict.UNRELIABLE
-    if claims.has_distinct_count and claims.distinct_count != pc.count_distinct(values).as_py():
+def _judge_chunk(claims: Claims, values: pa.ChunkedArray) -> Verdict:
+    if claims.null_count is None:
         return Verdict.BOUNDS
+    if claims.null_count != values.null_count:
+        return Verdict.UNRELIABLE
+    has_bounds = claims.least is not None or claims.most is not None
+    if values.null_count == len(values):
+        return Verdict.BOUNDS if has_bounds or claims.distinct_count else Verdict.EXACT
+    values = _comparable(values)
+    is_miscounted = claims.distinct_count is not None and (
+        claims.distinct_count != pc.count_distinct(values).as_py()
+    )
+    if not has_bounds:
+        return Verdict.BOUNDS if is_miscounted else Verdict.EXACT
+    least, most = claims.least, claims.most
+    first, last = pc.min_max(values).as_py().values()
+    if least is None or most is None or not least <= first <= last <= most:
+        return Verdict.UNRELIABLE
     if t.is_floating(values.type):
         # Bounds leave out NaN and the sign of zero, so scans hide floats from filters and
         # aggregates. DataFusion would still replace a column by bounds that are the same.
         is_constant = repr(least) == repr(most)
-        hides_values = is_constant and (least == 0 or pc.any(pc.is_nan(values)).as_py())
-        return Verdict.BOUNDS if hides_values else Verdict.EXACT
-    return Verdict.EXACT if (least, most) == (first, last) else Verdict.BOUNDS
+        is_exact = not (is_constant and (least == 0 or pc.any(pc.is_nan(values)).as_py()))
+    else:
+        is_exact = (least, most) == (first, last)
+    return Verdict.EXACT if is_exact and not is_miscounted else Verdict.BOUNDS
 
 
-def _comparable(claims: pq.Statistics, values: pa.ChunkedArray) -> tuple[Any, Any, Any]:
-    """Return the two bounds and the values, in a form in which Python compares them exactly."""
+def _comparable(values: pa.ChunkedArray) -> pa.ChunkedArray:
+    """Return the values in the form that `Claims` gives their bounds in."""
+    values = pa.chunked_array(map(to_plain, values.chunks))
     kind = values.type
-    if is_text(kind) or is_bytes(kind):  # A bound that was cut short may not be UTF-8.
-        return claims.min_raw, claims.max_raw, values.cast(pa.large_binary())
+    if is_text(kind) or is_bytes(kind):
+        return values.cast(pa.large_binary())
     if t.is_temporal(kind):
-        counts = values.cast(pa.int32() if kind.bit_width == 32 else pa.int64())
-        return claims.min_raw, claims.max_raw, counts
-    return claims.min, claims.max, values
+        return values.cast(pa.int32() if kind.bit_width == 32 else pa.int64())
+    return values
 
 
 def _leaves(kind: pa.DataType) -> int:

@@ -5,9 +5,12 @@ import gzip
 import io
 import zlib
 from collections.abc import Generator, Iterator
+from contextlib import closing
+from functools import partial
+from itertools import chain
 from typing import Any
 
-from skardi.sources.files.versions import GZIP_MAGIC, version_of
+from skardi.sources.files.versions import GZIP_MAGIC, STORED_BLOCK_BYTES, version_of
 from skardi.system.encodings import WINDOWS, marked_encoding, may_be_windows
 from skardi.system.objects import Place
 
@@ -29,7 +32,7 @@ class Malformed(Exception):
 class _BlockStream(io.RawIOBase):
     """Presents blocks of bytes as a file."""
 
-    def __init__(self, blocks: Generator[bytes, None, None]) -> None:
+    def __init__(self, blocks: Iterator[bytes]) -> None:
         self._blocks, self._rest = blocks, memoryview(b"")
 
     def readable(self) -> bool:
@@ -41,21 +44,28 @@ class _BlockStream(io.RawIOBase):
         buffer[:count], self._rest = self._rest[:count], self._rest[count:]
         return count
 
-    def close(self) -> None:
-        self._blocks.close()
-        super().close()
+
+def _stored_blocks(path: Place) -> Generator[bytes, None, None]:
+    """Give the file's bytes. A file from a listing raises if the listed version is gone."""
+    if version := version_of(path):
+        yield from version.blocks()
+    else:
+        with path.open("rb") as file:
+            yield from iter(partial(file.read, STORED_BLOCK_BYTES), b"")
 
 
 def _chunks(path: Place) -> Iterator[bytes]:
-    """Give the file's bytes, decompressed. A listed file raises if its version is gone."""
-    version = version_of(path)
     try:
-        with (
-            io.BufferedReader(_BlockStream(version.blocks())) if version else path.open("rb") as raw
-        ):
-            file = gzip.GzipFile(fileobj=raw) if raw.peek(2)[:2] == GZIP_MAGIC else raw
-            while chunk := file.read(BLOCK_BYTES):
-                yield chunk
+        with closing(_stored_blocks(path)) as rest:
+            first = next(rest, b"")
+            blocks = chain([first], rest)
+            if first.startswith(GZIP_MAGIC):
+                file = gzip.GzipFile(fileobj=io.BufferedReader(_BlockStream(blocks)))
+                yield from iter(partial(file.read, BLOCK_BYTES), b"")
+                return
+            for block in blocks:
+                for start in range(0, len(block), BLOCK_BYTES):
+                    yield block[start : start + BLOCK_BYTES]
     except (OSError, EOFError, zlib.error) as error:
         raise Malformed(f"it cannot be read: {error}") from error
 

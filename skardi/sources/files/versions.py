@@ -23,8 +23,8 @@ from skardi.system.objects import ObjectPath, Place, changed_while_read
 
 CLOCK_TICK_NS = 20_000_000
 GZIP_MAGIC = b"\x1f\x8b"
+STORED_BLOCK_BYTES = 4 * 1024 * 1024
 
-_BLOCK_BYTES = 4 * 1024 * 1024
 _TAIL_BYTES = 4096
 _TAIL = "tail"
 
@@ -105,7 +105,7 @@ class Version:
         """Give this version's bytes in order. Bytes that were appended later are left out."""
         with self._open() as file:
             is_in_doubt = False
-            for start in range(0, self.stamp.size, _BLOCK_BYTES):
+            for start in range(0, self.stamp.size, STORED_BLOCK_BYTES):
                 try:
                     block = self._block(file, start)
                 except OSError:
@@ -124,7 +124,7 @@ class Version:
                 yield block
             if is_in_doubt:
                 # The blocks belong to one version if they are all in the file at the same time.
-                for start in range(0, self.stamp.size, _BLOCK_BYTES):
+                for start in range(0, self.stamp.size, STORED_BLOCK_BYTES):
                     if zlib.crc32(self._block(file, start)) != self.checksums[str(start)]:
                         raise self.changed()
 
@@ -138,7 +138,7 @@ class Version:
             raise self.changed() from None
 
     def _block(self, file: Any, start: int) -> bytes:
-        wanted = min(_BLOCK_BYTES, self.stamp.size - start)
+        wanted = min(STORED_BLOCK_BYTES, self.stamp.size - start)
         block: bytes = file.read_at(wanted, start)
         if len(block) < wanted:
             raise self.changed()
