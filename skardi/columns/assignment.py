@@ -1,6 +1,9 @@
 """What INSERT and SET do to a value on its way into a column: convert it exactly, or fail."""
 
+from decimal import Decimal
+
 import pyarrow as pa
+import pyarrow.compute as pc
 from pyarrow import types as t
 
 from skardi.columns import exact, fit
@@ -74,7 +77,12 @@ def _as_floats(values: pa.Array, field: pa.Field) -> pa.Array:
     floats = exact.cast(text, field.type, field.name)
     back = floats.cast(pa.string()).cast(pa.float64())
     exact.refuse_changed(text.cast(pa.float64()), back, field.name, type_name(field.type))
-    exact.refuse_where(rounds_as_float(text), values, field.name, "would be rounded")
+    is_rounded = rounds_as_float(text)
+    if t.is_decimal(values.type) and pc.any(is_rounded).as_py():
+        # Some programs print every float with 17 digits, as in 0.10000000000000001.
+        differs = [n is not None and Decimal(f"{float(n):.17g}") != n for n in values.to_pylist()]
+        is_rounded = pc.and_(is_rounded, pa.array(differs))
+    exact.refuse_where(is_rounded, values, field.name, "would be rounded")
     return floats
 
 

@@ -14,6 +14,7 @@ from datafusion import LogicalPlan, SessionContext
 from sqlglot.tokenizer_core import TokenType
 
 from skardi.engine.filters import unaliased
+from skardi.engine.overflow import ESTIMATE
 from skardi.engine.pushdown import BARRIER, PlanNode
 from skardi.engine.query import Query
 
@@ -132,12 +133,14 @@ def _is_orderless(step: PlanNode) -> bool:
     if step.name != "Aggregate":
         return False
     calls = [unaliased(each).canonical_name() for each in step.node.aggregate_exprs()]
-    kinds = SessionContext().create_dataframe_from_logical_plan(step.plan).schema().types
+    fields = list(SessionContext().create_dataframe_from_logical_plan(step.plan).schema())
     return all(
-        name in _ORDERLESS or (name in _ORDERLESS_UNLESS_FLOAT and not pa.types.is_floating(kind))
-        for name, kind in zip(
+        name in _ORDERLESS
+        or (name in _ORDERLESS_UNLESS_FLOAT and not pa.types.is_floating(field.type))
+        or ESTIMATE in field.name
+        for name, field in zip(
             (call.partition("(")[0] for call in calls),
-            kinds[len(kinds) - len(calls) :],
+            fields[len(fields) - len(calls) :],
             strict=True,
         )
     )

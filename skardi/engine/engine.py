@@ -1,20 +1,23 @@
 """Planning and running queries over a catalog. Jobs and pipelines share it."""
 
+from collections import deque
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import closing, contextmanager, suppress
 from dataclasses import dataclass, replace
+from functools import cache, partial
 
 import pyarrow as pa
 
 from skardi.columns.fit import Slot
 from skardi.columns.scans import NEVER, Filter, Scan
 from skardi.databases.statements import Statement
-from skardi.domain.errors import MayDependOnValues, SkardiError
-from skardi.engine import bounds, distributive, native, pushdown, splitting
+from skardi.domain.errors import ErrorType, MayDependOnValues, SkardiError
+from skardi.engine import bounds, distributive, native, pushdown, splitting, trials
 from skardi.engine.catalog import Catalog, Found, Reference
 from skardi.engine.inference import infer
 from skardi.engine.parameters import Arguments, Parameter, specimens
 from skardi.engine.query import Query
+from skardi.engine.rewriting import Rewrite
 from skardi.engine.session import OUT_OF_MEMORY, Planned, Session
 from skardi.engine.shortcut import Shortcut
 from skardi.engine.splitting import Part, Split
@@ -142,8 +145,13 @@ class Engine:
     @contextmanager
     def answer(self, query: Query, arguments: Arguments, stop: Stop) -> Iterator[Rows]:
         """Like `run`, but as one native statement where that means the same."""
-        if (found := self._native(query, arguments)) is None:
-            with self.run(query, arguments, ScanScope(stop)) as rows:
+        with self.blaming(query, arguments):
+            found = self._native(query, arguments)
+        if found is None:
+            with (
+                self.blaming(query, arguments),
+                self.run(query, arguments, ScanScope(stop)) as rows,
+            ):
                 yield rows
             return
         table, shape, scan = found
@@ -154,6 +162,26 @@ class Engine:
         ):
             picked = ([batch[column] for _, column in shape.outputs] for batch in batches)
             yield Rows(schema, (pa.record_batch(arrays, schema=schema) for arrays in picked))
+
+    @contextmanager
+    def blaming(self, query: Query, arguments: Arguments) -> Iterator[None]:
+        """Report a failure that a caller's value has caused as a refusal of that parameter."""
+        try:
+            yield
+        except SkardiError as error:
+            is_in_planning = isinstance(error, MayDependOnValues)
+            is_in_running = error.error_type is ErrorType.QUERY_EXECUTION_ERROR
+            if not (is_in_planning or (is_in_running and trials.is_sure_to_be_quick(query))):
+                raise
+            trial = partial(self._trial, runs=is_in_running)
+            raise trials.blame(query, arguments, error, trial) or error from None
+
+    def check_runnable(self, query: Query, parameters: Mapping[str, Parameter]) -> None:
+        """Refuse a query that DataFusion can plan, but fails to run as soon as a row arrives."""
+        if trials.is_sure_to_be_quick(query):
+            trial = partial(self._trial, runs=True)
+            if message := trials.unsupported_feature(query, specimens(parameters), trial):
+                raise SkardiError(ErrorType.SQL_PLAN_FAILURE, message)
 
     def shortcut(self, query: Query, arguments: Arguments) -> Shortcut | None:
         """For a query that has been answered with these arguments, within the same `one_look`."""
@@ -220,6 +248,20 @@ class Engine:
         with self._session(query, ScanScope(Stop()), part.tables(tables.__getitem__)) as session:
             if reason := part.obstacle(query, session, _plan(session, query, arguments)):
                 raise Indivisible(reason)
+
+    def _trial(self, query: Query, arguments: Arguments, *, runs: bool) -> str | None:
+        """Return the message with which the query fails to run over made-up rows, or to plan."""
+        is_planned = False
+        try:
+            arguments = bounds.for_planning(query, arguments)
+            names = self.references(query, arguments)
+            tables = {name: trials.with_one_row(self.catalog.find(name)) for name in names}
+            with self._session(query, ScanScope(Stop()), tables) as session:
+                planned, is_planned = _plan(session, query, arguments), True
+                deque(session.stream(planned) if runs else (), maxlen=0)
+        except SkardiError as error:
+            return error.message if is_planned == runs else None
+        return None
 
     def _native(
         self, query: Query, arguments: Arguments
@@ -300,14 +342,35 @@ def _within_memory(*attempts: Iterator[pa.RecordBatch]) -> Iterator[pa.RecordBat
 
 
 def _plan(session: Session, query: Query, arguments: Arguments) -> Planned:
+    row_schemas = []
+
+    @cache
+    def register(name: str) -> str:
+        rows = arguments.rows(name)
+        row_schemas.append(rows.schema)
+        return session.register_rows(rows)
+
+    def analyse(rewrite: Rewrite) -> str:
+        session.allow(rewrite.checks)
+        return session.analyse(*query.bound(arguments, register, rewrite.edits))
+
     try:
-        frame = session.plan(*query.bound(arguments, session.register_rows))
+        sql, values = query.bound(arguments, register)
+        frame = session.plan(sql, values)
         query.knows_its_tables = True
+        schemas = [found.table.schema for found in session.tables.values()]
+        types = schemas, row_schemas, [value.type for value in values.values()]
+        rewrite = query.rewrite_for(types, analyse)
+        if not rewrite.edits:
+            return session.optimise(frame)
+        session.allow(rewrite.checks)
+        edited = session.plan(*query.bound(arguments, register, rewrite.edits))
+        # A column with no alias is named after its expression, as the user wrote it.
+        return session.optimise(edited, frame.schema().names)
     except SkardiError as error:
         raise type(error)(error.error_type, query.unmarked(error.message), error.details) from None
     finally:
         query.references = tuple(session.asked_for)
-    return session.optimise(frame)
 
 
 def _learn_tables(session: Session, query: Query, parameters: dict[str, Parameter]) -> None:

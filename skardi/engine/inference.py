@@ -33,6 +33,9 @@ _BY_NAME = {
     "Time": Kind.TIME,
 }
 _NUMBERS = (Kind.INTEGER, Kind.DECIMAL, Kind.FLOAT, Kind.NUMBER)
+_LIST_OF = re.compile(r"^\w*List\((\d+ x )?(non-null )?")
+# DataFusion's array functions refuse a list of a wider type than these, where `=` would convert.
+_NOT_COERCED = re.compile(r"(?:Decimal|Time|FixedSizeBinary)\w*\(.*?\)|\w*Binary\w*|UInt64")
 _SECOND_DIGITS = {"s": 0, "ms": 3, "µs": 6}
 _MOMENTS = (Kind.DATE, Kind.TIMESTAMP)
 # Not a decimal or a timestamp, which can overflow as it is cast to its column's type.
@@ -67,14 +70,19 @@ def _parameter(
         if u.output in range(len(targets)) and u.output is not None
     ]
     kinds: list[Kind] = [each.kind for each in written if each.kind is not Kind.ANY]
-    digits, compared = 9, set()
+    digits, compared, item_kinds, item_types = 9, set(), [], set()
     for number, usage in zip(numbers, usages, strict=True):
-        planned = _planned_type(query, number, probe) if probe and not usage.kind else ""
+        is_open = not usage.kind or usage.item_like
+        planned = _planned_type(query, number, probe) if probe and is_open else ""
         if kind := usage.kind or _planned_kind(usage, planned):
             kinds.append(kind)
+        if kind is Kind.LIST:
+            planned = planned if usage.item_like else _LIST_OF.sub("", planned)
+            item_kinds.append(usage.item_kind or kind_named(planned))
+            item_types.update(_NOT_COERCED.findall(planned.replace("\\", "")))
         if not _is_only_carried(query, usage):
             compared.add(kind if usage.is_compared else None)
-        if unit := re.match(r"Timestamp\((\w+)", planned):
+        if unit := re.match(r"Time(?:stamp|32|64)\((\w+)", planned):
             digits = min(digits, _SECOND_DIGITS.get(unit[1], 9))
     is_literal = any(usage.is_literal for usage in usages)
     agreed = Kind.INTEGER if is_literal else declared.type or _agreed(kinds)
@@ -88,6 +96,8 @@ def _parameter(
         is_inert=compared <= {agreed} & _ALWAYS_COMPARABLE,
         takes_vector=any(each.takes_vector for each in written),
         second_digits=digits,
+        item_kind=_agreed([kind for kind in item_kinds if kind and kind is not Kind.LIST]),
+        item_type=item_types.pop() if len(item_types) == 1 else "",
     )
 
 
@@ -126,7 +136,9 @@ def _planned_type(query: Query, number: int, probe: Probe) -> str:
             return f"VALUES ({', '.join(['NULL'] * width)})"
         if other not in asked or query.usages[other].is_literal:
             return "1" if query.usages[other].is_literal else "NULL"
-        return f"CASE WHEN {usage.like} = $1 THEN {usage.like} END" if usage.like else "$1"
+        like = usage.like or usage.item_like
+        marker = f"CASE WHEN {like} = $1 THEN {like} END" if like else "$1"
+        return f"make_array({marker})" if usage.item_like else marker
 
     # Alone if possible, since the planner gives up where it cannot type them all. An expression
     # that is repeated in GROUP BY plans only with its twin.

@@ -3,6 +3,7 @@
 import re
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from decimal import Decimal
 from typing import Any, TypeVar
 
 import pyarrow as pa
@@ -12,11 +13,11 @@ from skardi.domain.specs import ParameterSpec
 from skardi.domain.specs import ParameterType as Kind
 from skardi.engine import rows
 from skardi.engine.template import INSTANTS
-from skardi.engine.values import EXPECTED, shown, validated_as
+from skardi.engine.values import EXPECTED, list_scalar, scalar, shown, validated_as, validated_item
 
 Result = TypeVar("Result")
 
-_SPECIMENS = {
+SPECIMENS = {
     Kind.STRING: "a_a",  # As a LIKE pattern, one that no database is sent.
     Kind.INTEGER: 1,
     Kind.FLOAT: 1.0,
@@ -39,9 +40,22 @@ class Arguments:
     kinds: Mapping[str, str]
     binary_cells: Mapping[str, Sequence[int]] = field(default_factory=dict)
     """For rows, the columns whose text is hex."""
+    item_types: Mapping[str, str] = field(default_factory=dict)
+    """For lists, their parameters' `item_type`."""
 
     def rows(self, name: str) -> pa.RecordBatch:
         return rows.table(self.values[name], self.binary_cells.get(name, ()))
+
+    def scalar(self, name: str) -> pa.Scalar:
+        value = self.values[name]
+        if isinstance(value, list):
+            return list_scalar(value, Kind(self.kinds.get(_items_of(name), Kind.ANY)))
+        return scalar(value, Kind(self.kinds[name]))
+
+
+def _items_of(name: str) -> str:
+    """Return the key in `Arguments.kinds` for the type of a list's items."""
+    return f"{name}[]"
 
 
 @dataclass(frozen=True, slots=True)
@@ -61,6 +75,10 @@ class Parameter:
     is_width_fixed: bool = False
     second_digits: int = 9
     """Of the column that a timestamp is compared with. DataFusion would cut off any more."""
+    item_kind: Kind = Kind.ANY
+    """For a list, what each item must be."""
+    item_type: str = ""
+    """For a list, DataFusion's name for the type that its items must be cast to, if any."""
 
     @property
     def is_typed(self) -> bool:
@@ -106,18 +124,20 @@ class Parameter:
             and not (isinstance(value, int) and 0 <= value < 2**63)
         ):
             raise self.refusal(f"expected a count from 0 up, found {excerpt(given)}")
-        if self.kind is Kind.TIMESTAMP and re.search(
-            rf"\.\d{{{self.second_digits},}}[1-9]", value or ""
-        ):
-            raise self.refusal(
-                f"{shown(given)} is finer than its column's {self.second_digits} decimal(s)"
-            )
+        if self.kind is Kind.TIMESTAMP:
+            self._refuse_too_fine(value)
         choices = self.declared.enum
         if choices and value is not None:
             allowed = [self.validate_scalar(choice, self.kind) for choice in choices]
             if (type(value) is bool, value) not in [(type(c) is bool, c) for c in allowed]:
                 raise self.refusal(f"{excerpt(given)} is not one of {', '.join(map(str, choices))}")
         return value
+
+    def _refuse_too_fine(self, timestamp: str | None) -> None:
+        if re.search(rf"\.\d{{{self.second_digits},}}[1-9]", timestamp or ""):
+            raise self.refusal(
+                f"{shown(timestamp)} is finer than its column's {self.second_digits} decimal(s)"
+            )
 
     def validate_scalar(self, given: Any, kind: Kind) -> Any:
         try:
@@ -142,9 +162,21 @@ class Parameter:
             raise ValueError(f"expected {EXPECTED[self.kind]}, found an array")
         if any(isinstance(item, list) for item in given):
             raise ValueError("an array of arrays is rows, which only `VALUES {name}` takes")
-        items = [validated_as(item, Kind.ANY) for item in given]
-        rows.column(items)
+        items = [validated_item(item, self.item_kind) for item in given]
+        for item in items if self.item_type else ():
+            self._refuse_changed_by_cast(item)
+        list_scalar(items, self.item_kind)
         return items
+
+    def _refuse_changed_by_cast(self, item: Any) -> None:
+        """Refuse an item that would be rounded. One that is out of range fails the cast itself."""
+        if self.item_kind in (Kind.TIMESTAMP, Kind.TIME):
+            self._refuse_too_fine(item)
+        elif item is not None and self.item_kind in (Kind.DECIMAL, Kind.INTEGER):
+            sized = re.search(r", (\d+)", self.item_type)
+            scale = int(sized[1]) if sized else 0
+            if len(f"{Decimal(str(item)):f}".partition(".")[2].rstrip("0")) > scale:
+                raise ValueError(f"{item} is finer than its column's {scale} decimal(s)")
 
     def _rows(self, given: list[Any]) -> list[list[Any]]:
         if not given or [] in given:
@@ -185,15 +217,18 @@ def bind(
     """Each parameter's value or default, validated. Other keys are dropped."""
     if not parameters.keys() <= given.keys():
         _refuse_missing(parameters, given)
-    values, kinds, binary_cells = {}, {}, {}
+    values, kinds, binary_cells, item_types = {}, {}, {}, {}
     for name, parameter in parameters.items():
         value = given.get(name, parameter.declared.default)
         if isinstance(value, list) and not takes_arrays:
             raise parameter.refusal("a job takes a string, a number, a boolean or null; no array")
         values[name], kinds[name] = parameter.validate(value), parameter.kind
+        if parameter.item_kind is not Kind.ANY:
+            kinds[_items_of(name)] = parameter.item_kind
+            item_types[name] = parameter.item_type
         if parameter.cells:
             binary_cells[name] = parameter.binary_cells
-    return Arguments(values, kinds, binary_cells)
+    return Arguments(values, kinds, binary_cells, item_types)
 
 
 def _refuse_missing(parameters: Mapping[str, Parameter], given: Mapping[str, Any]) -> None:
@@ -225,7 +260,7 @@ def try_out(
 def specimens(parameters: Mapping[str, Parameter]) -> Arguments:
     """Values with which to plan a query that nobody has called yet."""
     values = {
-        name: [[_SPECIMENS.get(c.kind) for c in p.cells]] if p.cells else _SPECIMENS.get(p.kind)
+        name: [[SPECIMENS.get(c.kind) for c in p.cells]] if p.cells else SPECIMENS.get(p.kind)
         for name, p in parameters.items()
     }
     instants = (name for name in INSTANTS if name in values)

@@ -1,7 +1,7 @@
 """One query's DataFusion context: its tables, registered as the planner asks for them."""
 
 import re
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cache
 from typing import Self
@@ -25,6 +25,7 @@ from skardi.domain.object_stores import without_reply
 from skardi.engine import pushdown
 from skardi.engine.catalog import Catalog, Found, Reference
 from skardi.engine.invisible import hide_from_stars, without_unnamed
+from skardi.engine.overflow import Check
 from skardi.engine.statistics import checked_tables
 from skardi.engine.streamed import Execution, StreamedDataset
 from skardi.sources.files.statistics import without_statistics
@@ -90,6 +91,7 @@ class Session:
         """Those tables, and any that could not be found."""
         self._datasets: dict[str, tuple[Reference, StreamedDataset]] = {}
         self._row_tables = 0
+        self._overflows: dict[str, str] = {}
         self._catalog = catalog
         self._given = given or {}
         self._sql = sql
@@ -112,13 +114,37 @@ class Session:
         found = re.search(r'Prepare: "p" \[(.*)\]', plan.display_indent())
         return found[1] if found else ""
 
-    def optimise(self, frame: DataFrame) -> Planned:
-        """Only this settles the result's types: a UNION, for one, has had its first branch's."""
+    def allow(self, checks: Sequence[Check]) -> None:
+        """Prepare for an edited text, which calls these functions and nests more deeply."""
+        self.context.sql("SET datafusion.sql_parser.recursion_limit = 1000")
+        for check in checks:
+            self.context.register_udf(check.function)
+            self._overflows[check.signal] = check.problem
+
+    def analyse(self, sql: str, values: Mapping[str, pa.Scalar]) -> str:
+        """Return the text of the plan once its types are settled, before it is optimised."""
+        self.context.sql("SET datafusion.optimizer.max_passes = 0")
+        try:
+            return str(self.plan(sql, values).optimized_logical_plan().display_indent())
+        except SkardiError:
+            raise
+        except Exception as error:
+            raise self.refusal(error) from None
+        finally:
+            self.context.sql("RESET datafusion.optimizer.max_passes")
+
+    def optimise(self, frame: DataFrame, names: Sequence[str] = ()) -> Planned:
+        """Optimise the plan, and give the result's columns these names, if there are any.
+
+        Only this settles the result's types: a UNION, for one, has had its first branch's.
+        """
         try:
             plan = frame.optimized_logical_plan()
             schema = self.context.create_dataframe_from_logical_plan(plan).schema()
         except Exception as error:
             raise self.refusal(error) from None
+        if names:
+            schema = pa.schema(map(pa.Field.with_name, schema, names))
         schemas = {name: dataset.schema for name, (_, dataset) in self._datasets.items()}
         scans = pushdown.scans_of(plan, schemas) if schemas else {}
         return Planned(frame, plan, schema, {self._datasets[n][0]: s for n, s in scans.items()})
@@ -183,7 +209,7 @@ class Session:
             self._register(reference)
 
     def refusal(self, error: Exception) -> SkardiError:
-        reason = self._in_users_terms(plain_message(error))
+        reason = self._in_users_terms(self._message(error))
         is_structural = re.search("No field named|ParserError|Ambiguous|Invalid function", reason)
         if unknown := re.search(
             r'No field named (?:\S+\.)?"?((?<=")[^"]+|\w+)"?\.(?:\s|$)', reason
@@ -196,6 +222,10 @@ class Session:
                 reason = f"there is no column '{unknown[1]}'{hint}"
         kind = SkardiError if is_structural else MayDependOnValues
         return kind(ErrorType.SQL_PLAN_FAILURE, reason)
+
+    def _message(self, error: BaseException) -> str:
+        text = plain_message(error)
+        return next((problem for sign, problem in self._overflows.items() if sign in text), text)
 
     def _in_users_terms(self, text: str) -> str:
         for name, (reference, _) in self._datasets.items():
@@ -222,7 +252,7 @@ class Session:
             cause = self._execution.failure or error
             if isinstance(cause, SkardiError):
                 raise cause from None
-            raise SkardiError(ErrorType.QUERY_EXECUTION_ERROR, plain_message(cause)) from cause
+            raise SkardiError(ErrorType.QUERY_EXECUTION_ERROR, self._message(cause)) from cause
 
     def _register(self, reference: Reference) -> None:
         self.asked_for[reference] = None

@@ -1,10 +1,11 @@
 """A statement's text, cut at its placeholders. It is tokenised once, at load."""
 
 import re
+from bisect import bisect_left
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from enum import StrEnum, auto
-from typing import ClassVar
+from typing import ClassVar, NamedTuple
 
 from sqlglot.dialects.postgres import Postgres
 from sqlglot.errors import TokenError
@@ -15,6 +16,12 @@ from skardi.domain.errors import ErrorType, SkardiError
 _NAME = re.compile(r"[^\W\d]\w*")
 _QUOTED = re.compile(rf"\{{{_NAME.pattern}\}}")
 _SUPPLIED = re.compile(r"(?<![$\w])\$\{([\w.]+)\}")
+_QUOTE_OR_COMMENT = re.compile(
+    r"""(?<!\w)[eE]'(?:\\.|''|[^'\\])*+' | '[^']*' | "[^"]*" | `[^`]*`
+    | (?<![\w$])(\$\w*\$).*?\1 | --[^\n]* | /\*""",
+    re.DOTALL | re.VERBOSE,
+)
+_COMMENT_MARK = re.compile(r"/\*|\*/")
 _STRINGS = (TokenType.STRING, TokenType.IDENTIFIER)
 
 WATERMARK, RUN_ID, SCHEDULED_FOR = "$watermark", "$run_id", "$scheduled_for"
@@ -27,9 +34,12 @@ SUPPLIED = (WATERMARK, RUN_ID, *INSTANTS)
 class Dialect(Postgres):
     """As near to DataFusion's as finding comments, strings and clauses takes."""
 
+    INDEX_OFFSET = 0  # Or sqlglot would rewrite the subscript of `a[i + 1]`.
+
     class Tokenizer(Postgres.Tokenizer):
         IDENTIFIERS: ClassVar = ['"', "`"]
         COMMANDS: ClassVar = set()
+        COMMENTS_TERMINATE_AT_NEWLINE_ONLY = True  # For DataFusion, a lone CR does not end one.
 
 
 class Verb(StrEnum):
@@ -50,6 +60,21 @@ class Placeholder:
     """The keyword or sign before it, in upper case. Empty after a name."""
 
 
+class Span(NamedTuple):
+    """A part of a statement's text, as the bounds of a slice."""
+
+    start: int
+    end: int
+
+
+@dataclass(frozen=True, slots=True)
+class Edit:
+    """New text for a span. A part that is a span is copied, with the other edits inside it."""
+
+    span: Span
+    parts: tuple[str | Span, ...]
+
+
 @dataclass(frozen=True)
 class Template:
     sql: str
@@ -67,12 +92,30 @@ class Template:
     def supplied(self) -> list[str]:
         return list(dict.fromkeys(p.name for p in self.placeholders if p.name in SUPPLIED))
 
-    def render(self, replacement: Callable[[int, Placeholder], str]) -> str:
-        parts, position = [], 0
-        for number, placeholder in enumerate(self.placeholders):
-            parts += [self.sql[position : placeholder.start], replacement(number, placeholder)]
-            position = placeholder.end
-        return " ".join([*parts, self.sql[position:]])
+    def render(
+        self, replacement: Callable[[int, Placeholder], str], edits: Sequence[Edit] = ()
+    ) -> str:
+        """Return the text with its placeholders replaced, and the edits made.
+
+        Edits may nest. Of two with the same span, the earlier one encloses the later.
+        """
+        values = (
+            Edit(Span(each.start, each.end), (replacement(number, each),))
+            for number, each in enumerate(self.placeholders)
+        )
+        ordered = sorted([*edits, *values], key=lambda edit: (edit.span.start, -edit.span.end))
+        return self._edited(Span(0, len(self.sql)), ordered)
+
+    def _edited(self, span: Span, edits: Sequence[Edit]) -> str:
+        pieces, position = [], span.start
+        for index, edit in enumerate(edits):
+            if edit.span.start < position or edit.span.end > span.end:
+                continue
+            inner = edits[index + 1 : bisect_left(edits, edit.span.end, key=lambda e: e.span.start)]
+            parts = [p if isinstance(p, str) else self._edited(p, inner) for p in edit.parts]
+            pieces += [self.sql[position : edit.span.start], "".join(parts)]
+            position = edit.span.end
+        return " ".join([*pieces, self.sql[position : span.end]])
 
 
 def refusal(problem: str) -> SkardiError:
@@ -83,9 +126,25 @@ def tokenise(sql: str) -> list[Token]:
     try:
         # Two dollar signs could pass for the quotes of one string. Every position stays as it is.
         masked = _SUPPLIED.sub(lambda match: f" {{{match[1].replace('.', '_')}}}", sql)
-        return Dialect().tokenize(masked)
+        return Dialect().tokenize(_without_block_comments(masked))
     except TokenError as error:
         raise refusal(f"a quote or a comment is never closed: {error.__cause__ or error}") from None
+
+
+def _without_block_comments(sql: str) -> str:
+    """Overwrite each `/* … */` with spaces, since sqlglot miscounts nested ones such as `/*/*`."""
+    pieces, copied, position = [], 0, 0
+    while found := _QUOTE_OR_COMMENT.search(sql, position):
+        position, depth = found.end(), int(found[0] == "/*")
+        if not depth:
+            continue
+        while depth:
+            if not (mark := _COMMENT_MARK.search(sql, position)):
+                raise refusal("a comment is never closed")
+            position, depth = mark.end(), depth + (1 if mark[0] == "/*" else -1)
+        pieces += [sql[copied : found.start()], re.sub(r"\S", " ", sql[found.start() : position])]
+        copied = position
+    return "".join([*pieces, sql[copied:]])
 
 
 def parse(sql: str) -> Template:

@@ -1,17 +1,13 @@
 """What the syntax around each placeholder says about it. The planner adds what the columns say."""
 
-import logging
 import re
 from dataclasses import dataclass, replace
 
-import sqlglot
 from sqlglot import exp
-from sqlglot.errors import SqlglotError
 
 from skardi.domain.specs import ParameterType as Kind
+from skardi.engine.syntax import function_name, span_of
 from skardi.engine.template import Dialect, Template, not_a_value, refusal
-
-logging.getLogger("sqlglot").setLevel(logging.ERROR)
 
 _TEXT_FUNCTIONS = (
     *(exp.Lower, exp.Upper, exp.Trim, exp.Initcap, exp.Replace, exp.StartsWith, exp.EndsWith),
@@ -21,6 +17,15 @@ _TEXT_FUNCTIONS = (
 _TEXT_THEN_NUMBERS = (exp.Substring, exp.Left, exp.Right, exp.Repeat)
 _ARITHMETIC = (exp.Add, exp.Sub, exp.Mul, exp.Div, exp.Mod, exp.Neg)
 _COMPARISONS = (exp.EQ, exp.NEQ, exp.GT, exp.GTE, exp.LT, exp.LTE)
+_TAKE_TWO_ARRAYS = (
+    *("array_has_any", "array_has_all", "arrays_overlap"),
+    *("array_intersect", "array_union", "array_except", "array_concat", "array_cat"),
+)
+_TAKE_AN_ARRAY_AND_AN_ITEM = (
+    *("array_has", "array_contains", "array_position", "array_positions", "array_indexof"),
+    *("array_append", "array_remove", "array_remove_all"),
+)
+_ITEM = "array_element({}, 1)"
 _CASTS = {
     Kind.STRING: exp.DataType.TEXT_TYPES,
     Kind.INTEGER: exp.DataType.INTEGER_TYPES,
@@ -49,24 +54,15 @@ class Usage:
     """It is one side of a comparison, and the other is a column."""
     like: str | None = None
     """SQL for an expression whose type it shares, as in COALESCE."""
+    item_like: str | None = None
+    """For a list, SQL for an expression whose type its items share."""
+    item_kind: Kind | None = None
+    """For a list, the type of its items, if the syntax says it."""
     output: int | None = None
     """The result column that it is the whole of; 0 for rows that are the whole result."""
     width: int = 0
     """For rows, how many columns the query uses."""
     is_width_fixed: bool = False
-
-
-def syntax_tree(template: Template) -> exp.Expr | None:
-    """With the nth placeholder as `:pn`. None for syntax that only DataFusion knows."""
-
-    def stand_in(number: int, _: object) -> str:
-        forms = {"VALUES": "VALUES (:p{})", "[": "(:p{})"}
-        return forms.get(template.placeholders[number].before, ":p{}").format(number)
-
-    try:
-        return sqlglot.parse_one(template.render(stand_in), dialect=Dialect)
-    except (SqlglotError, RecursionError):
-        return None
 
 
 def usages(template: Template, tree: exp.Expr | None) -> list[Usage]:
@@ -83,7 +79,9 @@ def usages(template: Template, tree: exp.Expr | None) -> list[Usage]:
         elif node is None or _is_identifier(node):
             raise not_a_value(placeholder.name)
         else:
-            found.append(replace(_usage(node), output=_output(node)))
+            found.append(
+                replace(_array_usage(node, template) or _usage(node), output=_output(node))
+            )
     return found
 
 
@@ -139,11 +137,8 @@ def _usage(node: exp.Expr) -> Usage:
     if isinstance(parent, exp.TryCast):
         return Usage()
     if isinstance(parent, exp.Cast):
-        return Usage(
-            next((kind for kind, types in _CASTS.items() if parent.to.this in types), None)
-        )
-    if isinstance(parent, exp.Any) or _takes_list(parent, node):
-        return Usage(Kind.LIST)
+        items = parent.to.expressions if parent.to.is_type("array") else ()
+        return Usage(_cast_kind(parent.to), item_kind=_cast_kind(items[0]) if items else None)
     if isinstance(parent, _TEXT_FUNCTIONS):
         return Usage(Kind.STRING)
     if isinstance(parent, _TEXT_THEN_NUMBERS):
@@ -167,11 +162,47 @@ def _usage(node: exp.Expr) -> Usage:
     )
 
 
-def _takes_list(parent: exp.Expr | None, node: exp.Expr) -> bool:
-    if not isinstance(parent, exp.Func):
-        return False
-    name = (parent.name if isinstance(parent, exp.Anonymous) else parent.sql_name()).lower()
-    is_first = node.arg_key == "this" or (isinstance(parent, exp.Anonymous) and node.index == 0)
-    takes_two = name.endswith(("_distance", "_product", "_has_any", "_has_all"))
-    takes_one = name in ("array_has", "array_contains", "array_length", "cardinality", "explode")
-    return takes_two or (takes_one and is_first)
+def _cast_kind(to: exp.Expr) -> Kind | None:
+    return next((kind for kind, types in _CASTS.items() if to.this in types), None)
+
+
+def _array_usage(node: exp.Expr, template: Template) -> Usage | None:
+    """Return the usage of a list or of an item, in ANY, ALL, `@>` or an array function."""
+    while isinstance(node.parent, exp.Paren):
+        node = node.parent
+    if (parent := node.parent) is None:
+        return None
+    if _quantified(parent) is node and (test := parent.parent) is not None:
+        return Usage(Kind.LIST, item_like=_text(test.this, template))
+    if isinstance(parent, _COMPARISONS) and (array := _quantified(parent.expression)):
+        return Usage(like=_text(array, template, _ITEM))
+    name = function_name(parent, template).replace("list_", "array_")
+    arguments = sorted(parent.iter_expressions(), key=lambda each: span_of(each) or (0, 0))
+    if name.endswith(("_distance", "_product")):
+        return Usage(Kind.LIST, item_kind=Kind.NUMBER)
+    if name in ("array_length", "cardinality", "unnest") and arguments[0] is node:
+        return Usage(Kind.LIST)
+    if len(arguments) < 2 or not any(node is each for each in arguments[:2]):
+        return None
+    is_first = arguments[0] is node
+    other = arguments[is_first]
+    if name in _TAKE_TWO_ARRAYS or isinstance(parent, exp.ArrayContainsAll | exp.ArrayContainedBy):
+        return Usage(Kind.LIST, item_like=_text(other, template, _ITEM))
+    if name in _TAKE_AN_ARRAY_AND_AN_ITEM and is_first:
+        return Usage(Kind.LIST, item_like=_text(other, template))
+    return Usage(like=_text(other, template, _ITEM)) if name in _TAKE_AN_ARRAY_AND_AN_ITEM else None
+
+
+def _quantified(node: exp.Expr) -> exp.Expr | None:
+    """Return the array of ANY, SOME or ALL. sqlglot takes the last two for functions."""
+    if isinstance(node, exp.Anonymous) and node.name.upper() in ("SOME", "ALL"):
+        return next(iter(node.expressions), None)
+    is_quantifier = isinstance(node, exp.Any | exp.All) and not node.find(exp.Select)
+    return node.this if is_quantifier else None
+
+
+def _text(node: exp.Expr, template: Template, form: str = "({})") -> str | None:
+    """Return an expression's SQL in this form, unless its type depends on a parameter."""
+    if (span := span_of(node)) is None or node.find(exp.Placeholder):
+        return None
+    return form.format(template.sql[span.start : span.end])

@@ -18,6 +18,7 @@ from skardi.engine import rows
 
 _NUMERAL = re.compile(r"[+-]?(\d{1,80}\.?\d{0,80}|\.\d{1,80})([eE][+-]?\d{1,3})?", re.ASCII)
 _ZONE = re.compile(r"[T ][\d:.]+(Z|[+-]\d\d(:?\d\d)?)$")
+_UUID = re.compile(r"\w{8}(-\w{4}){3}-\w{12}")
 EXPECTED = {
     Kind.STRING: "text",
     Kind.INTEGER: "an integer",
@@ -128,7 +129,7 @@ def scalar(value: Any, kind: Kind) -> pa.Scalar:
     if value is None:
         return pa.scalar(None, _NULLS.get(kind))
     if isinstance(value, list):
-        return rows.column([value])[0]
+        return list_scalar(value, Kind.ANY)
     if kind is Kind.DECIMAL or (isinstance(value, str) and kind in (Kind.INTEGER, Kind.NUMBER)):
         exact = Decimal(f"{Decimal(str(value)):f}")
         scale = -int(exact.as_tuple().exponent)
@@ -144,5 +145,31 @@ def scalar(value: Any, kind: Kind) -> pa.Scalar:
             unit = "ns" if re.search(r"\.\d{7}", value) else "us"
             return pa.scalar(value).cast(pa.timestamp(unit, "UTC" if _ZONE.search(value) else None))
         case Kind.BINARY:
-            return pa.scalar(bytes.fromhex(value))
+            digits = value.replace("-", "") if _UUID.fullmatch(value) else value
+            return pa.scalar(bytes.fromhex(digits))
     return pa.scalar(value, _PLAIN[type(value)])
+
+
+def validated_item(given: Any, kind: Kind) -> Any:
+    """Validate an item of a list. One for an integer column may be a fraction, and match no row."""
+    if kind not in (Kind.INTEGER, Kind.NUMBER):
+        return validated_as(given, kind)
+    if isinstance(number := validated_as(given, Kind.NUMBER), str):
+        raise ValueError(f"expected a number of at most 64 bits, found {shown(given)}")
+    is_whole = isinstance(number, float) and number.is_integer() and abs(number) <= 2**53
+    return int(number) if is_whole and kind is Kind.INTEGER else number
+
+
+def list_scalar(items: list[Any], kind: Kind) -> pa.Scalar:
+    """Return the scalar for a list of validated items. Raise ValueError if they share no type."""
+    if kind is Kind.DECIMAL:
+        numbers = [None if item is None else Decimal(f"{Decimal(str(item)):f}") for item in items]
+        return pa.scalar(numbers)
+    if kind not in (Kind.DATE, Kind.TIME, Kind.TIMESTAMP, Kind.BINARY):
+        return rows.column([items])[0]
+    scalars = [scalar(item, kind) for item in items]
+    types = {each.type for each in scalars if each.is_valid} or {_NULLS[kind]}
+    if kind is Kind.TIMESTAMP and len({each.tz for each in types}) > 1:
+        raise ValueError("it mixes timestamps with a time zone and without one")
+    finest = min(types, key=str)  # "ns" comes before "us".
+    return pa.scalar([each.cast(finest) for each in scalars], pa.list_(finest))

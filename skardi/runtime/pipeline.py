@@ -83,9 +83,10 @@ class Pipeline:
         return [each for source in self.source_names(bench) for each in catalog.warnings(source)]
 
     def check(self, bench: Workbench) -> None:
-        """Plan it with made-up values."""
+        """Plan it with made-up values, and try it on made-up rows."""
         if self.write is None:
             try_out(self.parameters(bench), partial(bench.engine.schema, self.query))
         else:
             writes.destination_of(bench, self.write)
             try_out(self.parameters(bench), partial(writes.prepare, bench, self.write))
+        bench.engine.check_runnable(self.query, self.parameters(bench))

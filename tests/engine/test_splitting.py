@@ -205,7 +205,6 @@ def test_the_parts_of_a_database_table_give_the_whole(project, monkeypatch, data
         "SELECT id, n FROM t JOIN (SELECT k, sum(k) AS n FROM u GROUP BY k) x ON t.k = x.k",
         "SELECT id FROM t JOIN (SELECT k FROM u UNION SELECT 3) x ON t.k = x.k",
         "SELECT id, value FROM t, generate_series(1, 2)",
-        "SELECT k FROM t EXCEPT ALL SELECT k FROM u",
         "SELECT id, length(uuid()) AS today, 'now()' AS s FROM t JOIN u ON t.k = u.k",
     ],
 )
@@ -227,6 +226,7 @@ BESIDE = "SELECT id FROM t JOIN ({}) x ON t.k = x.k".format
         ("SELECT id FROM t ORDER BY id", "an ORDER BY"),
         ("SELECT row_number() OVER () FROM t", "a window function"),
         ("SELECT k FROM t UNION ALL SELECT k FROM u", "a UNION"),
+        ("SELECT k FROM t EXCEPT ALL SELECT k FROM u", "needs all the rows"),
         (
             "WITH RECURSIVE r AS (SELECT id FROM t UNION ALL SELECT id + 50 FROM r WHERE id < 9) "
             "SELECT id FROM r",

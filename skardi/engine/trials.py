@@ -1,0 +1,127 @@
+"""Running a query over one made-up row, to learn why it fails without reading any source.
+
+DataFusion finds some faults only when a row arrives. A trial finds those at load. After a real run
+has failed, trials with other values show whether a caller's value was the cause.
+"""
+
+import re
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from functools import partial
+from itertools import pairwise
+
+import pyarrow as pa
+from pyarrow import types as t
+from sqlglot.tokenizer_core import TokenType
+
+from skardi.columns.scans import Scan
+from skardi.columns.types import is_bytes, is_list, is_text, plain
+from skardi.domain.errors import SkardiError
+from skardi.domain.specs import ParameterType as Kind
+from skardi.engine.catalog import Found
+from skardi.engine.parameters import SPECIMENS, Arguments, Parameter
+from skardi.engine.query import Query
+from skardi.engine.template import Edit, Span
+from skardi.sources.protocol import Batches, StreamedTable
+from skardi.system.scope import ScanScope
+
+Trial = Callable[[Query, Arguments], str | None]
+"""Runs a query over made-up rows, and returns its error's message if it fails."""
+
+_TEXT = str(SPECIMENS[Kind.STRING])
+_GENERATORS = re.compile(r"RECURSIVE .*|(GENERATE_SERIES|RANGE|[LR]PAD|\w*REPEAT|\w*RESIZE) \(")
+_UNSUPPORTED = re.compile(r"not implemented|not (yet )?supported|unsupported", re.IGNORECASE)
+_PROBLEMS = {
+    r"regex|regular expression": "it is not a valid regular expression",
+    r"divide by zero": "the query would divide by zero",
+    r"same length|lengths? ": "its length is not that of the arrays that it is used with",
+    r"overflow": "a result would be too large for its type",
+    r"cast|pars|coerce": "it cannot be converted to the type that the query needs",
+    r"": "the function that the query passes it to does not take this value",
+}
+
+
+def with_one_row(found: Found) -> Found:
+    """Return a stand-in for the table. Its values equal the made-up values of parameters."""
+    schema = found.table.schema
+
+    def scan(wanted: Scan, scope: ScanScope) -> Batches:
+        fields = pa.schema(map(schema.field, wanted.columns))
+        yield pa.record_batch([_one_value(field.type) for field in fields], schema=fields)
+
+    return replace(found, table=StreamedTable(schema, scan))
+
+
+def _one_value(kind: pa.DataType) -> pa.Array:
+    try:
+        if is_list(kind):
+            items = pa.repeat(_one_value(kind.value_type)[0], getattr(kind, "list_size", 1))
+            return pa.ListArray.from_arrays([0, len(items)], items).cast(kind)
+        if is_text(plain(kind)) or is_bytes(kind):
+            return pa.array([_TEXT]).cast(kind)
+        if t.is_date(kind) or t.is_timestamp(kind):
+            return pa.array([SPECIMENS[Kind.DATE]]).cast(pa.timestamp("s")).cast(kind)
+        return pa.array(["00:00:00" if t.is_time(kind) else "1"]).cast(kind)
+    except pa.ArrowException:
+        return pa.nulls(1, kind)
+
+
+def is_sure_to_be_quick(query: Query) -> bool:
+    """Return whether one row for each table means that the query has little to do."""
+    words = (token.text.upper() for token in query.template.tokens)
+    return not any(_GENERATORS.fullmatch(" ".join(pair)) for pair in pairwise(words))
+
+
+def _with_and_without_filters(query: Query) -> Iterator[Query]:
+    """Yield the query, and then a form of it in which the made-up row passes every WHERE."""
+    yield query
+    template = query.template
+    keywords = (t for t in template.tokens if t.token_type in (TokenType.WHERE, TokenType.HAVING))
+    spans = [Span(keyword.start, keyword.end + 1) for keyword in keywords]
+    if edits := [Edit(span, (span, " true OR")) for span in spans]:
+        sql = template.render(lambda _, each: template.sql[each.start : each.end], edits)
+        yield Query(replace(query.spec, sql=sql, parameters={}), takes_supplied=True)
+
+
+def unsupported_feature(query: Query, made_up: Arguments, trial: Trial) -> str | None:
+    """Return DataFusion's message if the query uses something that fails for every row."""
+    for form in _with_and_without_filters(query):
+        message = trial(form, made_up) or ""
+        if _UNSUPPORTED.search(message) and _TEXT not in message.lower():
+            return message
+    return None
+
+
+def blame(
+    query: Query, arguments: Arguments, error: SkardiError, trial: Trial
+) -> SkardiError | None:
+    """Return the refusal of the parameter whose value caused the error, if one did."""
+
+    def fails_alike(form: Query, values: dict[str, object]) -> bool:
+        message = trial(form, replace(arguments, values=values))
+        return message is not None and _without_numbers(message) == _without_numbers(error.message)
+
+    given = dict(arguments.values)
+    made_up = {name: _harmless(value, arguments.kinds[name]) for name, value in given.items()}
+    for form in _with_and_without_filters(query):
+        fails = partial(fails_alike, form)
+        # The other values may be needed to cause the error, or may filter out the made-up row.
+        for others in (given, made_up):
+            for name, value in given.items():
+                if fails(others | {name: value}) and not fails(others | {name: made_up[name]}):
+                    # DataFusion's message is left out, since it may quote a secret value.
+                    causes = (v for k, v in _PROBLEMS.items() if re.search(k, error.message, re.I))
+                    refusal = Parameter(name).refusal(next(causes))
+                    details = {**error.details, **refusal.details}
+                    return SkardiError(refusal.error_type, refusal.message, details)
+    return None
+
+
+def _harmless(value: object, kind: str) -> object:
+    if kind == Kind.ROWS and isinstance(value, list):
+        return [[None] * len(value[0])]
+    return SPECIMENS.get(Kind(kind))
+
+
+def _without_numbers(message: str) -> str:
+    return re.sub(r"-?\d+", "", message)
