@@ -59,6 +59,12 @@ def assign(values: pa.Array, field: pa.Field) -> pa.Array:
         return parsed
     if target == VECTOR:  # A vector is float32 by definition, so this one conversion rounds.
         return values.cast(pa.list_(pa.float64())).cast(target)
+    if is_list(kind) and is_list(target):
+        # Arrow's cast of a whole list rounds, so its items go through the same checks as a cell.
+        lists = pa.concat_arrays([values.cast(pa.list_(kind.value_type))])
+        items = assign(lists.values, pa.field(name, target.value_type))
+        lists = pa.ListArray.from_arrays(lists.offsets, items, mask=lists.is_null())
+        return exact.cast(lists, target, name)
     if t.is_decimal(target) and not t.is_decimal(kind):
         return exact.cast(values.cast(pa.string()), target, name)  # 0.1 means 0.1.
     if t.is_floating(target) and not t.is_integer(kind):
