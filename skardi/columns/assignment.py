@@ -8,7 +8,7 @@ from pyarrow import types as t
 
 from skardi.columns import exact, fit
 from skardi.columns.fit import Slot
-from skardi.columns.parsing import Spelling, parse, rounds_as_float
+from skardi.columns.parsing import Spelling, cast_text, parse, rounds_as_float
 from skardi.columns.rendering import text_cells
 from skardi.columns.types import is_bytes, is_list, is_text, plain, type_name
 
@@ -66,7 +66,9 @@ def assign(values: pa.Array, field: pa.Field) -> pa.Array:
         lists = pa.ListArray.from_arrays(lists.offsets, items, mask=lists.is_null())
         return exact.cast(lists, target, name)
     if t.is_decimal(target) and not t.is_decimal(kind):
-        return exact.cast(values.cast(pa.string()), target, name)  # 0.1 means 0.1.
+        digits = values.cast(pa.string())  # 0.1 means 0.1.
+        problem = f"does not fit {type_name(target)}"
+        return exact.convert(digits, lambda part: cast_text(target, part), name, problem)
     if t.is_floating(target) and not t.is_integer(kind):
         return _as_floats(values, field)
     if t.is_timestamp(kind) and t.is_timestamp(target) and bool(kind.tz) != bool(target.tz):
