@@ -165,7 +165,7 @@ class Engine:
 
     @contextmanager
     def blaming(self, query: Query, arguments: Arguments) -> Iterator[None]:
-        """Report a failure that a caller's value has caused as a refusal of that parameter."""
+        """If a caller's value makes the block fail, raise an error that names the parameter."""
         try:
             yield
         except SkardiError as error:

@@ -31,11 +31,16 @@ Trial = Callable[[Query, Arguments], str | None]
 _TEXT = str(SPECIMENS[Kind.STRING])
 _GENERATORS = re.compile(r"RECURSIVE .*|(GENERATE_SERIES|RANGE|[LR]PAD|\w*REPEAT|\w*RESIZE) \(")
 _UNSUPPORTED = re.compile(r"not implemented|not (yet )?supported|unsupported", re.IGNORECASE)
+# These keep their tag: the value is a valid one, and it is the computation that fails.
+_ARITHMETIC_FAILURES = {
+    "Divide by zero": "the query divides by zero",
+    "Arithmetic overflow": "a result is too large for its type",
+    "overflows its type": None,
+}
 _PROBLEMS = {
     r"regex|regular expression": "it is not a valid regular expression",
-    r"divide by zero": "the query would divide by zero",
     r"same length|lengths? ": "its length is not that of the arrays that it is used with",
-    r"overflow": "a result would be too large for its type",
+    r"overflow|out of range": "it is out of range for the type that the query needs",
     r"cast|pars|coerce": "it cannot be converted to the type that the query needs",
     r"": "the function that the query passes it to does not take this value",
 }
@@ -95,7 +100,7 @@ def unsupported_feature(query: Query, made_up: Arguments, trial: Trial) -> str |
 def blame(
     query: Query, arguments: Arguments, error: SkardiError, trial: Trial
 ) -> SkardiError | None:
-    """Return the refusal of the parameter whose value caused the error, if one did."""
+    """Return an error that names the parameter whose value caused this one, if one did."""
 
     def fails_alike(form: Query, values: dict[str, object]) -> bool:
         message = trial(form, replace(arguments, values=values))
@@ -109,12 +114,20 @@ def blame(
         for others in (given, made_up):
             for name, value in given.items():
                 if fails(others | {name: value}) and not fails(others | {name: made_up[name]}):
-                    # DataFusion's message is left out, since it may quote a secret value.
-                    causes = (v for k, v in _PROBLEMS.items() if re.search(k, error.message, re.I))
-                    refusal = Parameter(name).refusal(next(causes))
-                    details = {**error.details, **refusal.details}
-                    return SkardiError(refusal.error_type, refusal.message, details)
+                    return _naming(name, error)
     return None
+
+
+def _naming(parameter: str, error: SkardiError) -> SkardiError:
+    """Return the error in our words. DataFusion's are left out, since they may quote a secret."""
+    details = {**error.details, "parameter": parameter}
+    for pattern, problem in _ARITHMETIC_FAILURES.items():
+        if re.search(pattern, error.message):
+            message = f"with the value of '{parameter}', {problem or error.message}"
+            return SkardiError(error.error_type, message, details)
+    problems = (text for sign, text in _PROBLEMS.items() if re.search(sign, error.message, re.I))
+    refusal = Parameter(parameter).refusal(next(problems))
+    return SkardiError(refusal.error_type, refusal.message, details | refusal.details)
 
 
 def _harmless(value: object, kind: str) -> object:

@@ -109,12 +109,9 @@ def test_dates_work_with_every_array_operator(typed, test, is_a_list):
     [
         ("SELECT id FROM t WHERE id = {id} AND s ~ {x}", "(", "regular expression"),
         ("SELECT regexp_replace(s, {x}, '') FROM t WHERE id = {id}", "[", "regular expression"),
-        ("SELECT id FROM t WHERE id = {id} AND 1 / (id * {x}) = 0", 0, "divide by zero"),
-        ("SELECT id % {x} FROM t WHERE s = '007' AND id = {id}", 0, "divide by zero"),
         ("SELECT date_trunc({x}, at) FROM t WHERE id = {id}", "eon", "does not take"),
         ("SELECT at + CAST({x} AS INTERVAL), {id} FROM t", "soon", "cannot be converted"),
         ("SELECT CAST({x} AS TINYINT), {id}", 1000, "cannot be converted"),
-        ("SELECT id + {x} FROM t WHERE id = {id}", 2**63 - 1, "too large"),
         ("SELECT id FROM t ORDER BY cosine_distance(v, {x}) LIMIT {id}", [1, 2, 3], "length"),
         ("SELECT id, {id} FROM t JOIN (VALUES {x}) r ON day = column1", [["soon"]], "converted"),
         ("SELECT id FROM t WHERE at = ANY({x})", ["2026-01-01", "2026-01-01T00:00Z"], "mixes"),
@@ -122,6 +119,22 @@ def test_dates_work_with_every_array_operator(typed, test, is_a_list):
 )
 def test_a_value_that_makes_the_query_fail_is_refused_by_name(typed, sql, value, cause):
     assert cause in assert_refused(typed, sql, x=value, id=2)
+
+
+@pytest.mark.parametrize(
+    ("sql", "value", "cause"),
+    [
+        ("SELECT id FROM t WHERE id = {id} AND 1 / (id * {x}) = 0", 0, "the query divides by zero"),
+        ("SELECT id % {x} FROM t WHERE s = '007' AND id = {id}", 0, "the query divides by zero"),
+        ("SELECT id + {x} FROM t WHERE id = {id}", 2**63 - 1, "'id + {x}' overflows"),
+    ],
+)
+def test_arithmetic_that_fails_for_a_value_keeps_its_tag_and_names_it(typed, sql, value, cause):
+    with pytest.raises(SkardiError) as raised:
+        typed.rows(sql, x=value, id=2)
+
+    assert raised.value.error_type == "query_execution_error"
+    assert raised.value.message.startswith(f"with the value of 'x', {cause}")
 
 
 @pytest.mark.parametrize(
@@ -136,7 +149,7 @@ def test_a_failure_that_the_rows_or_the_query_cause_blames_no_parameter(typed, s
     with pytest.raises(SkardiError) as raised:
         typed.rows(sql, x=2)
 
-    assert raised.value.error_type == "query_execution_error"
+    assert (raised.value.error_type, raised.value.details) == ("query_execution_error", {})
 
 
 def test_lists_reach_postgres_and_bad_values_are_400s_over_http(project):
