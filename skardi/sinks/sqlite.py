@@ -37,8 +37,13 @@ class SqliteSink:
     receipts_ddl = receipts.DDL
 
     def __init__(self, spec: SourceSpec, destination: Destination) -> None:
-        self.file = SqliteFile(spec)
+        self._file = SqliteFile(spec)
         self.destination = destination
+
+    @property
+    def file(self) -> SqliteFile:
+        self._file = self._file.current()
+        return self._file
 
     def check(self, schema: pa.Schema) -> None:
         table = self._table()
@@ -178,7 +183,7 @@ class _Transaction:
         self.resources = ExitStack()
 
     def prepare(self) -> CommitStarted:
-        file = self._sink.file
+        file = self._file = self._sink.file
         self._inode = file.inode()
         lent = file.writing(may_keep=lambda: self._leaves_nothing and self._is_committed)
         connection = self._connection = self.resources.enter_context(lent)
@@ -197,7 +202,7 @@ class _Transaction:
         return CommitStarted(rows, {"table": receipts.TABLE})
 
     def commit(self) -> None:
-        file = self._sink.file
+        file = self._file
         try:
             if file.inode() != self._inode:  # SQLite would commit to a file that has no name.
                 raise file.spec.outage(f"{file.path} was replaced during the write; try again")

@@ -34,7 +34,12 @@ class SqliteSource:
     default_schema = SCHEMA
 
     def __init__(self, spec: SourceSpec) -> None:
-        self.file = SqliteFile(spec)
+        self._file = SqliteFile(spec)
+
+    @property
+    def file(self) -> SqliteFile:
+        self._file = self._file.current()
+        return self._file
 
     def table_names(self) -> Sequence[TableName]:
         names = self.file.table_names()
@@ -43,13 +48,12 @@ class SqliteSource:
     def table(self, name: TableName | None) -> Table:
         if name is None or name.schema != SCHEMA or name.table.lower() == receipts.TABLE:
             raise NoSuchTable
-        info = self.file.table(name.table)
+        file = self.file
+        info = file.table(name.table)
         if info is None:
             raise NoSuchTable
-        whole = _SqliteTable(self.file, info).table(None, None)
-        return replace(
-            whole, quick=lambda scan: self.file.quick_scans(name.table, info, scan.columns)
-        )
+        whole = _SqliteTable(file, info).table(None, None)
+        return replace(whole, quick=lambda scan: file.quick_scans(name.table, info, scan.columns))
 
 
 @dataclass(frozen=True, slots=True)

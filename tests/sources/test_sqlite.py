@@ -280,3 +280,22 @@ def test_a_column_that_is_gone_when_the_scan_begins_is_not_read_as_its_name(proj
 
     with closing(ScanScope(Stop())) as scope, pytest.raises(SkardiError, match="columns of 't'"):
         list(table.scan(Scan(("s",)), scope))
+
+
+def test_a_symbolic_link_that_is_pointed_at_another_file_is_followed(project):
+    for name in ("old", "new"):
+        sqlite(project.path / name, f"CREATE TABLE t (s TEXT); INSERT INTO t VALUES ('{name}')")
+    link = project.source("t", "sqlite", "now.db", access_mode="read_write", options={"table": "t"})
+    link.symlink_to("old")
+    project.write("t", pa.table({"s": ["first"]}))
+    assert project.rows("SELECT s FROM t") == [("old",), ("first",)]
+
+    with closing(ScanScope(Stop())) as scope:
+        held = project.bench.engine.catalog.find(("t",)).table.sharing.hold(scope)
+        link.unlink()
+        link.symlink_to("new")
+        with pytest.raises(SkardiError, match="changed while the run's tasks"):
+            held.check()
+    project.write("t", pa.table({"s": ["second"]}))
+
+    assert project.rows("SELECT s FROM t") == [("new",), ("second",)]

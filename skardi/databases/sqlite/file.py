@@ -57,7 +57,8 @@ def prefer_columnar() -> None:
 class SqliteFile:
     def __init__(self, spec: SourceSpec) -> None:
         self.spec = spec
-        self.path = Path(spec.location).resolve()
+        self._location = str(Path(spec.location).absolute())
+        self.path = Path(self._location).resolve()
         self._lock_file, self._wal = lock_beside(self.path), wal_of(self.path)
         self._busy_timeout_ms = min(spec.options.count("busy_timeout_ms", 5000), 2**31 - 1)
         self._pool = ConnectionPool[_Opened](spec.options.count("read_pool_size", 4, least=1))
@@ -71,6 +72,11 @@ class SqliteFile:
         self._computed: dict[str, tuple[str | None, Computed]] = {}
         """By a table's own name, with the text of the schema for which it holds."""
         self._delegate = Delegate(spec)
+
+    def current(self) -> "SqliteFile":
+        """Return this file, or its successor if a symbolic link in the path now leads elsewhere."""
+        is_same = self._location == str(self.path) or Path(self._location).resolve() == self.path
+        return self if is_same else SqliteFile(self.spec)
 
     @property
     def can_be_interrupted(self) -> bool:
@@ -270,7 +276,7 @@ class SqliteFile:
             return None
         if (quick := self._quick) is None or quick[0] != state:
             try:
-                is_unchanged = partial(_has_stamp, str(self.path), state[0])
+                is_unchanged = partial(_has_stamp, self._location, state[0])
                 quick = self._quick = state, QuickConnection(self.path, is_unchanged, state[1])
             except sqlite3.Error:
                 return None
@@ -325,7 +331,7 @@ class SqliteFile:
     def _stamp(self) -> tuple[int, ...]:
         """Changes when the file is replaced, which an open connection would not notice."""
         try:
-            return _stamp(str(self.path))
+            return _stamp(self._location)
         except OSError as error:
             raise self.spec.error(f"{self.path} cannot be opened: {error.strerror}") from error
 
