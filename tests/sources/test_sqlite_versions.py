@@ -27,6 +27,14 @@ def as_in_a_server(monkeypatch):
         ("CREATE VIEW v AS SELECT id, s FROM t WHERE id > 3 ORDER BY s LIMIT 9", True),
         ("CREATE VIEW v AS SELECT a.id, b.x FROM t a JOIN t b ON a.s = b.s", True),
         ("CREATE VIEW v AS SELECT s, count(*) AS n FROM t GROUP BY s", True),
+        ("CREATE VIEW v AS SELECT s, x * id / 2.5 AS a FROM t", True),
+        ("CREATE INDEX i ON t (x, s); CREATE VIEW v AS SELECT x + 1 AS a FROM t ORDER BY x", True),
+        ("CREATE INDEX i ON t (x, s); CREATE VIEW v AS SELECT s + 1 AS a FROM t ORDER BY x", False),
+        (
+            """CREATE TABLE u (n INT, s TEXT PRIMARY KEY) WITHOUT ROWID;
+            CREATE VIEW v AS SELECT s * 2 AS a FROM u""",
+            False,
+        ),
         ("CREATE VIEW v AS SELECT x || '' AS a FROM t", False),
         ("CREATE VIEW v AS SELECT CAST(x AS TEXT) AS a FROM t", False),
         ("CREATE VIEW v AS SELECT sum(x) AS a FROM t", False),
@@ -51,6 +59,7 @@ def test_a_server_reads_only_stored_values_itself(project, script, stays_in_serv
     [
         ("CREATE TABLE w (n INT DEFAULT 1 CHECK (n > 0), at TEXT DEFAULT CURRENT_TIMESTAMP)", True),
         ("CREATE TABLE w (id INTEGER PRIMARY KEY AUTOINCREMENT, up INT REFERENCES t)", True),
+        ("CREATE TABLE w (x REAL DEFAULT 0.5)", True),
         ("CREATE TABLE w (n INT, a TEXT DEFAULT (0.1 + 0.2))", False),
         ("CREATE TABLE w (x REAL CHECK (length(x) < 9))", False),
         ("CREATE TABLE w (x REAL, a TEXT AS (x) STORED)", False),
@@ -72,6 +81,26 @@ def test_a_server_writes_only_given_values_itself(project, script, stays_in_serv
     project.database("db", TABLE + script)
 
     assert project.sink("db.w").shape().can_be_interrupted == stays_in_server
+
+
+def test_a_literal_that_the_versions_print_differently_is_left_to_a_worker(project):
+    with closing(ColumnarConnection(":memory:")) as reference:
+        sql = "SELECT 0.30000000000000004 || ''"
+        is_same = reference.rows(sql) == sqlite(":memory:", query=sql)
+    project.database("db", "CREATE TABLE w (n INT, a TEXT DEFAULT 0.30000000000000004)")
+
+    assert project.sink("db.w").shape().can_be_interrupted == is_same
+
+
+def test_a_view_that_is_defined_anew_is_judged_anew(project):
+    view = "DROP VIEW IF EXISTS v; CREATE VIEW v AS SELECT {} AS a FROM t"
+    path = project.database("db", f"PRAGMA journal_mode = WAL; {TABLE} {view.format('s')}")
+    find = project.bench.engine.catalog.find
+    assert find(("db", "v")).table.can_be_interrupted
+
+    sqlite(path, view.format("x || ''"))
+
+    assert not find(("db", "v")).table.can_be_interrupted
 
 
 def test_a_new_trigger_is_noticed(project):

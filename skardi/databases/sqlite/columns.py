@@ -9,7 +9,7 @@ from functools import cached_property
 import pyarrow as pa
 
 from skardi.columns.types import quote
-from skardi.databases.sqlite.drivers import Connection
+from skardi.databases.sqlite.drivers import Connection, SqliteError
 
 LOOKS_NUMERIC = r"^\s*[+-]?(\d+(\.\d*)?|\.\d+)([eE][+-]?\d+)?\s*$"
 """Text that a column of numeric affinity turns into a number."""
@@ -167,8 +167,14 @@ def describe(connection: Connection, name: str, known: TableInfo | None = None) 
 
 def has_columns(connection: Connection, table: str, names: Iterable[str]) -> bool:
     """Say whether a table has the columns now. SQLite takes an unknown "name" for a string."""
-    found = connection.rows("SELECT name FROM pragma_table_xinfo(?)", [table])
-    return {name for (name,) in found}.issuperset(names)
+    qualified = ", ".join(f"t.{quote(name)}" for name in dict.fromkeys(names))
+    try:
+        connection.rows(f"SELECT {qualified} FROM {quote(table)} t LIMIT 0")
+    except SqliteError as error:
+        if "no such column" not in str(error):
+            raise
+        return False
+    return True
 
 
 def _is_ordinary(definition: str) -> bool:

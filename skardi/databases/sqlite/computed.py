@@ -8,10 +8,12 @@ leaves such statements to a worker, and runs only those that move stored values.
 import re
 from contextlib import closing
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, lru_cache
+from itertools import count
+from typing import Any
 
 from skardi.columns.types import quote
-from skardi.databases.sqlite.columns import TableInfo
+from skardi.databases.sqlite.columns import Affinity, TableInfo
 from skardi.databases.sqlite.drivers import (
     ColumnarConnection,
     Connection,
@@ -19,10 +21,13 @@ from skardi.databases.sqlite.drivers import (
     StandardConnection,
 )
 
-# Opcodes of SQLite's virtual machine. Arithmetic counts because it parses text operands, and
-# `Real` is a literal with a point. `VFilter` runs a module, such as json_each.
+# These are opcodes of SQLite's virtual machine. `VFilter` runs a module, such as json_each.
 _CALLS = re.compile("Function0?|PureFunc0?|AggStep[01]?")
-_CONVERSIONS = {"Cast", "Concat", "Real", "Add", "Subtract", "Multiply", "Divide", "Remainder"}
+_CONVERSIONS = {"Cast", "Concat"}
+_ARITHMETIC = {"Add", "Subtract", "Multiply", "Divide", "Remainder"}
+_TEXT_LITERALS = {"String", "String8", "Blob"}
+
+_NUMERAL = re.compile(r"(?<![\w.])(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?", re.ASCII)
 _SAME_EVERYWHERE = {"count", "min", "max", "current_date", "current_time", "current_timestamp"}
 _GENERATED = re.compile(r"\bAS\s*\(", re.IGNORECASE)
 _HAS_TRIGGERS = """
@@ -31,6 +36,8 @@ _HAS_TRIGGERS = """
         WHERE m.type = 'table' AND k."table" = ?1 COLLATE NOCASE
           AND (k.on_delete <> 'NO ACTION' OR k.on_update <> 'NO ACTION')))
 """
+
+_serial_numbers = count()
 
 
 @dataclass(frozen=True, slots=True)
@@ -75,7 +82,8 @@ def _computes_on_write(connection: Connection, table: TableInfo) -> bool:
     # with no opcode of its own, so any generated column counts, and any trigger that might fire.
     insert = _Program(connection, f"INSERT INTO {name} DEFAULT VALUES")
     is_generated = any(column.is_generated for column in table.columns)
-    if not (insert.computes or is_generated or connection.rows(_HAS_TRIGGERS, [table.name])):
+    computes = insert.converts() or insert.opcodes & _ARITHMETIC or is_generated
+    if not (computes or connection.rows(_HAS_TRIGGERS, [table.name])):
         return False
     settings = ", ".join(f"{quote(c.name)} = NULL" for c in table.columns if not c.is_generated)
     edits = (f"UPDATE {name} SET {settings}", f"DELETE FROM {name}")
@@ -91,13 +99,19 @@ def _computed_by_view(connection: Connection, view: TableInfo) -> frozenset[str]
     # the versions also disagree on which affinity applies.
     tables = connection.rows("SELECT sql FROM sqlite_master WHERE type = 'table'")
     may_convert = "Affinity" in whole.opcodes and any(_GENERATED.search(sql) for (sql,) in tables)
-    steps = connection.rows(f"EXPLAIN QUERY PLAN SELECT * FROM {name}")
+    steps = _explained(connection, f"QUERY PLAN SELECT * FROM {name}")
     if may_convert or any(step[-1].startswith(("COMPOUND", "MERGE")) for step in steps):
         return frozenset(names)
-    if not (whole.computes or "VFilter" in whole.opcodes):
+    if not whole.may_read_differently():
         return frozenset()
     programs = {each: _Program(connection, f"SELECT {quote(each)} FROM {name}") for each in names}
-    return frozenset(n for n, p in programs.items() if p.computes or "VFilter" in p.opcodes)
+    return frozenset(each for each in names if programs[each].may_read_differently())
+
+
+def _explained(connection: Connection, sql: str) -> list[tuple[Any, ...]]:
+    # Python keeps compiled statements by their text, and SQLite compiles no EXPLAIN again after a
+    # change of the schema. A comment that is new each time avoids an outdated program.
+    return connection.rows(f"EXPLAIN {sql} /* {next(_serial_numbers)} */")
 
 
 class _Program:
@@ -105,21 +119,68 @@ class _Program:
 
     def __init__(self, connection: Connection, sql: str) -> None:
         try:
-            steps, self._is_unknown = connection.rows(f"EXPLAIN {sql}"), False
+            steps, self._is_unknown = _explained(connection, sql), False
         except SqliteError:  # It may call a function that only the worker's SQLite has.
             steps, self._is_unknown = [], True
+        self._connection, self._steps = connection, steps
         self.opcodes = {opcode for _, opcode, *_ in steps}
         calls = (step[5] for step in steps if _CALLS.fullmatch(step[1]))
         self._functions = {call.partition("(")[0].lower() for call in calls} - _SAME_EVERYWHERE
 
-    @property
-    def computes(self) -> bool:
-        return bool(self._is_unknown or self._functions or self.opcodes & _CONVERSIONS)
+    def converts(self) -> bool:
+        """Say whether it calls a function, casts, or has a literal on which the versions differ."""
+        if self._is_unknown or self._functions or self.opcodes & _CONVERSIONS:
+            return True
+        return "Real" in self.opcodes and not _has_same_numbers(schema_text(self._connection))
+
+    def may_read_differently(self) -> bool:
+        """Arithmetic on numbers is the same in every version, but the parsing of text is not."""
+        if self.converts() or "VFilter" in self.opcodes:
+            return True
+        return bool(self.opcodes & _ARITHMETIC) and self._may_meet_text()
+
+    def _may_meet_text(self) -> bool:
+        opened = {(s[2], s[3]) for s in self._steps if s[1] in ("OpenRead", "ReopenIdx")}
+        read = {(s[2], s[3]) for s in self._steps if s[1] == "Column"}
+        for cursor, root_page in opened:
+            numeric = _numeric_places(self._connection, root_page)
+            if any(used == cursor and place not in numeric for used, place in read):
+                return True
+        return bool(self.opcodes & _TEXT_LITERALS)
 
     @property
     def runs_in_a_worker(self) -> bool:
         """False if it calls a function that only Python's SQLite has, such as `soundex`."""
         return not (self._functions and self._functions & _functions_that_workers_lack())
+
+
+def _numeric_places(connection: Connection, root_page: int) -> set[int]:
+    """Return the places of the numeric columns in the records of one table or index."""
+    owners = "SELECT name, tbl_name FROM sqlite_master WHERE rootpage = ?"
+    for name, table in connection.rows(owners, [root_page]):
+        columns = connection.rows("SELECT upper(type), hidden FROM pragma_table_xinfo(?)", [table])
+        if any(hidden for _, hidden in columns):  # A virtual column takes no place in a record.
+            break
+        is_numeric = [
+            kind != "ANY" and Affinity.of(kind) not in (Affinity.TEXT, Affinity.NONE)
+            for kind, _ in columns
+        ]
+        # An index, or a table without a rowid, has an order of its own.
+        order = connection.rows("SELECT cid FROM pragma_index_xinfo(?) ORDER BY seqno", [name])
+        numbers = [number for (number,) in order] or range(len(columns))
+        return {place for place, n in enumerate(numbers) if n >= 0 and is_numeric[n]}
+    return set()
+
+
+@lru_cache(maxsize=16)
+def _has_same_numbers(schema: str) -> bool:
+    """Say whether both libraries read and print each numeral of the schema in the same way."""
+    numerals = sorted(set(_NUMERAL.findall(schema)))
+    readings = []
+    for driver in (StandardConnection, ColumnarConnection):
+        with closing(driver(":memory:")) as connection:
+            readings.append([connection.rows(f"SELECT {n}, {n} || ''") for n in numerals])
+    return readings[0] == readings[1]
 
 
 @cache
