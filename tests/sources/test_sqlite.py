@@ -299,3 +299,16 @@ def test_a_symbolic_link_that_is_pointed_at_another_file_is_followed(project):
     project.write("t", pa.table({"s": ["second"]}))
 
     assert project.rows("SELECT s FROM t") == [("new",), ("second",)]
+
+
+@pytest.mark.parametrize(
+    "select", ["SELECT at COLLATE BINARY AS at FROM t", "SELECT at FROM t UNION SELECT day FROM t"]
+)
+def test_a_view_over_dates_gives_their_text_in_every_version(project, select):
+    project.database(
+        "db",
+        f"""CREATE TABLE t (at DATETIME, day DATE); CREATE VIEW v AS {select};
+        INSERT INTO t VALUES ('2026-01-31 09:00', NULL)""",
+    )
+
+    assert project.rows("SELECT at FROM db.v WHERE at IS NOT NULL") == [("2026-01-31 09:00",)]

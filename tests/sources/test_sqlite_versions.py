@@ -42,6 +42,8 @@ def as_in_a_server(monkeypatch):
         ("CREATE VIEW v AS SELECT s FROM t UNION ALL SELECT x FROM t", False),
         ("CREATE VIEW v AS SELECT atom FROM t, json_each(s)", False),
         ("CREATE VIEW u AS SELECT s * 1 AS a FROM t; CREATE VIEW v AS SELECT * FROM u", False),
+        ("CREATE VIEW v AS SELECT lag(id, 0) OVER () AS a FROM t", False),
+        ("CREATE VIEW v AS SELECT +id COLLATE NOCASE AS a FROM t", False),
         ("CREATE TABLE v (x REAL, a TEXT AS (x))", False),
         ("CREATE TABLE u (x REAL, a TEXT AS (x)); CREATE VIEW v AS SELECT a FROM u", False),
     ],

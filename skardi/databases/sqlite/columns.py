@@ -135,11 +135,14 @@ def describe(connection: Connection, name: str, known: TableInfo | None = None) 
     declarations = {row[0]: "" if row[1] == "ANY" else row[1] for row in rows}
     suggested = {c: _declared_type(d) for c, d in declarations.items()}
     loose = {column: likely for column, (likely, is_settled) in suggested.items() if not is_settled}
+    # Since 3.41, SQLite declares NUM for some expressions over a column of dates, which is text.
+    numeric = {c: pa.float64() for c, d in declarations.items() if kind == "view" and d == "NUM"}
     # A view can take long to give its first rows, so its types are kept while it stays the same.
     if known and known.is_view and known.is_like(definition, declarations):
         sampled = dict(zip(known.schema.names, known.schema.types, strict=True))
     else:
-        sampled = _sampled_types(connection, name, loose, searches=kind != "view")
+        sampled = _sampled_types(connection, name, loose | numeric, searches=kind != "view")
+        sampled |= {c: pa.float64() for c in numeric if sampled.get(c) != pa.string()}
     columns, is_provisional = [], not sampled.keys() >= loose.keys()
     for column, _, not_null, key, hidden in rows:
         declared, arrow_type = declarations[column], sampled.get(column, suggested[column][0])

@@ -21,7 +21,8 @@ from skardi.databases.sqlite.drivers import (
     StandardConnection,
 )
 
-# These are opcodes of SQLite's virtual machine. `VFilter` runs a module, such as json_each.
+# These are opcodes of SQLite's virtual machine. `VFilter` runs a module, such as json_each, and
+# `OpenDup` marks a window function.
 _CALLS = re.compile("Function0?|PureFunc0?|AggStep[01]?")
 _CONVERSIONS = {"Cast", "Concat"}
 _ARITHMETIC = {"Add", "Subtract", "Multiply", "Divide", "Remainder"}
@@ -102,6 +103,10 @@ def _computed_by_view(connection: Connection, view: TableInfo) -> frozenset[str]
     steps = _explained(connection, f"QUERY PLAN SELECT * FROM {name}")
     if may_convert or any(step[-1].startswith(("COMPOUND", "MERGE")) for step in steps):
         return frozenset(names)
+    # Newer versions give a column with a COLLATE clause a declared type, and older ones do not.
+    collated = "SELECT 1 FROM sqlite_master WHERE type = 'view' AND sql LIKE '%COLLATE%'"
+    if not all(column.declared for column in view.columns) and connection.rows(collated):
+        return frozenset(names)
     if not whole.may_read_differently():
         return frozenset()
     programs = {each: _Program(connection, f"SELECT {quote(each)} FROM {name}") for each in names}
@@ -135,7 +140,7 @@ class _Program:
 
     def may_read_differently(self) -> bool:
         """Arithmetic on numbers is the same in every version, but the parsing of text is not."""
-        if self.converts() or "VFilter" in self.opcodes:
+        if self.converts() or self.opcodes & {"VFilter", "OpenDup"}:
             return True
         return bool(self.opcodes & _ARITHMETIC) and self._may_meet_text()
 
