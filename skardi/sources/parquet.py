@@ -111,14 +111,22 @@ class ParquetSource:
         )
         size = sum(sum(file.group_sizes) for file in files) if len(files) < 100 else None
         is_usual = all(file.schema == files[0].schema and file.suits_datafusion for file in files)
+        if is_usual and (native := self._native(listing, files, partitions)):
+            return replace(native, size=size)
+        schema = pa.unify_schemas([stored, partitions])
+        return StreamedTable(schema, partial(self._scan, folders, schema, None), size=size)
+
+    def _native(
+        self, listing: Listing, files: list[ParquetFile], partitions: pa.Schema
+    ) -> NativeTable | None:
+        """Return the table as DataFusion reads it, if it finds the same files and can open them."""
         root, paths = self._root, [file.version.place for file in files]
-        if is_usual and isinstance(root, Path) and _is_plain_folder(root, paths, partitions.names):
+        if isinstance(root, Path) and _is_plain_folder(root, paths, partitions.names):
             read = partial(_read, f"{root.as_uri()}/", paths[0].suffix, partitions)
-        elif is_usual and isinstance(paths[0], Path) and len(files) == 1 and not partitions.names:
+        elif isinstance(paths[0], Path) and len(files) == 1 and not partitions.names:
             read = partial(_read, paths[0].as_uri(), "", partitions)
         else:
-            schema = pa.unify_schemas([stored, partitions])
-            return StreamedTable(schema, partial(self._scan, folders, schema, None), size=size)
+            return None
 
         def frame(session: SessionContext, *, prunes: bool = False) -> DataFrame:
             try:
@@ -129,12 +137,14 @@ class ParquetSource:
                 listing.check_unchanged()
                 raise self._spec.error(f"{root} cannot be read: {error}") from error
 
+        try:
+            schema = frame(SessionContext(without_statistics(SessionConfig()))).schema()
+        except SkardiError:
+            listing.check_unchanged()
+            return None  # DataFusion refuses a whole file for one bound that it cannot decode.
+        statistics = _Statistics(files, partial(frame, prunes=True))
         return NativeTable(
-            frame(SessionContext(without_statistics(SessionConfig()))).schema(),
-            frame,
-            size=size,
-            check_unchanged=listing.check_unchanged,
-            statistics=_Statistics(files, partial(frame, prunes=True)),
+            schema, frame, check_unchanged=listing.check_unchanged, statistics=statistics
         )
 
     def _warnings(self, listing: Listing) -> tuple[str, ...]:

@@ -8,6 +8,7 @@ import io
 from contextlib import contextmanager
 
 _TRUE, _FALSE, _BYTE, _DOUBLE, _BINARY, _LIST, _STRUCT, _I64 = 1, 2, 3, 7, 8, 9, 12, 6
+_BYTE_ARRAY = 6
 
 
 class Footer:
@@ -17,6 +18,9 @@ class Footer:
 
     def chunk(self, group, column):
         return self.groups[group][1][1][1][column][3][1]
+
+    def is_text(self, group, column):
+        return self.chunk(group, column)[1][1] == _BYTE_ARRAY
 
     def statistics(self, group, column):
         return self.chunk(group, column).setdefault(12, [_STRUCT, {}])[1]

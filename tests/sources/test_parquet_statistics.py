@@ -75,6 +75,14 @@ def test_a_top_k_skips_no_row_group_by_a_wrong_null_count(project, file):
     assert project.rows("SELECT id FROM t ORDER BY x NULLS FIRST, id LIMIT 2") == [(0,), (1,)]
 
 
+def test_a_bound_that_cannot_be_decoded_changes_no_answer(project, file):
+    pq.write_table(pa.table({"x": [1, 2, 3, 4]}), file, row_group_size=2)
+    with editing_footer(file) as footer:
+        footer.set_bounds(1, 0, b"1", b"1")
+
+    assert project.rows("SELECT x FROM t WHERE x = 3") == [(3,)]
+
+
 def test_a_declared_sort_order_is_not_believed(project):
     file = project.source("t", "parquet", "t.parquet")
     pq.write_table(pa.table({"x": [2, 1, 2, 0]}), file, sorting_columns=[pq.SortingColumn(0)])
@@ -181,7 +189,7 @@ def spoil(footer, rng):
     match rng.randrange(7):
         case 0 if 5 in other:
             footer.set_bounds(group, column, *(other[rng.choice([5, 6])][1] for _ in range(2)))
-        case 1 if 5 in found:  # Cut short, without raising the upper bound.
+        case 1 if 5 in found and footer.is_text(group, column):  # The upper bound is not raised.
             footer.set_bounds(group, column, found[6][1][:1], found[5][1][:1])
         case 2:
             footer.set_null_count(group, column, rng.randrange(4))
@@ -225,7 +233,7 @@ def test_any_statistics_give_the_answer_of_the_same_rows_in_memory(project, file
             try:
                 found = project.table(sql)
             except SkardiError as error:
-                assert str(file.parent) in error.message, (seed, sql)
+                assert "its footer gives a row group" in error.message, (seed, sql)
                 continue
             assert lines(found) == lines(in_memory.sql(sql).to_arrow_table()), (seed, sql)
             answered += 1

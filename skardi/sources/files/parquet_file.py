@@ -3,6 +3,7 @@
 import struct
 from collections.abc import Callable, Generator, Iterator, Sequence
 from contextlib import contextmanager
+from itertools import chain
 from typing import Any
 
 import pyarrow as pa
@@ -141,8 +142,13 @@ class ParquetFile:
         self, reader: pq.ParquetFile, groups: list[int], columns: Sequence[str]
     ) -> Iterator[pa.RecordBatch]:
         texts = [name for name in columns if "string" in str(self.schema.field(name).type)]
+        # Arrow fails on a batch that spans two row groups if a dictionary is nested in a column.
+        has_dictionary = any("dictionary" in str(self.schema.field(name).type) for name in columns)
+        runs = [[group] for group in groups] if has_dictionary else [groups]
         count = 0
-        for batch in reader.iter_batches(_BATCH_ROWS, groups, columns, use_threads=False):
+        for batch in chain.from_iterable(
+            reader.iter_batches(_BATCH_ROWS, run, columns, use_threads=False) for run in runs
+        ):
             for name in texts:
                 _require_utf8(batch[name])
             for name in set(columns).intersection(self._intervals):
