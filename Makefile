@@ -6,7 +6,7 @@ PIP := $(BIN)/pip install --quiet --disable-pip-version-check --constraint const
 # Or each of the tests' hundreds of processes would compile the sources anew.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: install demo test soak bench lint
+.PHONY: install demo test floors soak bench lint
 
 install: .venv/.installed
 
@@ -16,6 +16,9 @@ demo: .venv/.installed
 # One process more than two cores, since many tests wait for a lease or a server.
 test: .venv/.dev-installed
 	$(BIN)/pytest --numprocesses 3 --dist loadfile $(ARGS)
+
+floors: .venv/.dev-installed
+	.ci/floors
 
 soak: .venv/.dev-installed
 	SOAK_RUNS=200 $(BIN)/pytest tests/crash/test_soak.py --every-case --capture=no $(ARGS)
