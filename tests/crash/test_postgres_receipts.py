@@ -3,6 +3,7 @@
 import uuid
 from contextlib import closing
 
+import psutil
 import pyarrow as pa
 import pytest
 
@@ -14,6 +15,7 @@ from skardi.system.stop import Stop
 from tests.kit import servers
 from tests.kit.databases import PostgresDatabase
 from tests.kit.proxy import Proxy
+from tests.kit.waiting import until
 
 ROW = pa.table({"n": [1]})
 
@@ -121,6 +123,24 @@ def test_after_a_crash_only_what_can_be_proven_is_settled(project, db):
     verdicts = [ask() for ask in writes]
     assert "skardi receipts init plain" in verdicts.pop(2).why
     assert verdicts == [Landed(), NotLanded(), NotLanded(), Landed(), NotLanded()]
+
+
+def test_a_crash_that_the_postmaster_survives_is_noticed_too(project, db):
+    db.run("REVOKE EXECUTE ON FUNCTION pg_logical_emit_message(boolean, text, text) FROM PUBLIC")
+    unflushed = write(project, "plain", commits=False)
+    db.run("ALTER TABLE t SET UNLOGGED")
+    emptied = write(project, "db", commits=True)
+    assert (unflushed(), emptied()) == (NotLanded(), Landed())
+    db.run("CHECKPOINT")  # The commit of a write to such a table is not flushed by itself.
+
+    with closing(db.server.connect(db.database)) as victim:
+        crashes = (db.server.home / "log").read_text().count("ready to accept")
+        psutil.Process(victim.info.backend_pid).kill()
+        until(lambda: (db.server.home / "log").read_text().count("ready to accept") > crashes)
+
+    assert db.run("SELECT * FROM t") == []
+    assert "has restarted" in unflushed().why
+    assert "UNLOGGED" in emptied().why
 
 
 def test_an_old_receipt_proves_an_abort_but_no_commit(project, db):

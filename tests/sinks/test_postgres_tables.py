@@ -142,6 +142,16 @@ def test_an_upsert_may_skip_an_unchanged_row_but_not_a_changed_one(project, db):
     assert db.run("SELECT * FROM t ORDER BY id") == LOADED
 
 
+def test_a_key_that_matches_two_rows_does_not_hide_a_row_that_a_trigger_drops(project, db):
+    db.run(
+        """CREATE TABLE t (id bigint, v text); INSERT INTO t VALUES (1, 'a'), (1, 'b'), (2, 'c');
+           CREATE FUNCTION veto() RETURNS trigger AS 'BEGIN RETURN NULL; END' LANGUAGE plpgsql;
+           CREATE TRIGGER a BEFORE INSERT ON t FOR EACH ROW EXECUTE FUNCTION veto()"""
+    )
+
+    assert "took 2 of 3 rows" in upsert(project).error
+
+
 def test_a_login_with_column_grants_writes_or_is_told_what_it_lacks(project, db):
     role = f"r{db.database}"
     db.run(

@@ -124,6 +124,19 @@ def test_writes_that_hold_every_session_still_commit_with_a_proof(project, db):
     assert db.run("SELECT id FROM a ORDER BY 1") == [(1,), (2,)]
 
 
+def test_text_keeps_its_letters_in_a_database_of_another_encoding(project, db):
+    db.database += "_latin"
+    db.server.run(None, f"CREATE DATABASE {db.database} ENCODING LATIN1 TEMPLATE template0")
+    db.run("CREATE TABLE t (v text)")
+    db.declare()
+
+    project.call("INSERT INTO db.t VALUES ('é')")
+
+    assert db.run("SELECT ascii(v), length(v) FROM t") == [(ord("é"), 1)]
+    assert project.rows("SELECT v FROM db.t") == [("é",)]
+    assert project.rows("SELECT upper(v) FROM db.t") == [("É",)]
+
+
 def test_a_wait_for_a_session_can_be_stopped(project, db):
     server = project.sink("db.a").server
 

@@ -93,9 +93,10 @@ TREE = """
     )
 """
 """A table, by its schema and name, as `root`; and with its descendants at any depth, as `tree`."""
+IN_TREE = "ANY (ARRAY(TABLE tree))"  # Unlike a join, this never scans a whole catalog.
 _FOREIGN_CHILD = f"""{TREE}
-    SELECT relname, relispartition FROM tree JOIN pg_class USING (oid) WHERE relkind = 'f'
-    ORDER BY 1 LIMIT 1
+    SELECT relname, relispartition FROM pg_class WHERE oid = {IN_TREE} AND relkind = 'f'
+    ORDER BY oid LIMIT 1
 """
 _RULES = """
     SELECT rulename FROM pg_rewrite JOIN pg_class c ON c.oid = ev_class

@@ -22,9 +22,9 @@ _CASCADES = """
       AND confrelid IN (TABLE tree) AND conrelid NOT IN (TABLE tree)
     ORDER BY 1
 """
-_HAS_UPDATE_TRIGGER = f"""{catalog.TREE}
-    SELECT FROM pg_trigger WHERE tgrelid IN (TABLE tree) AND tgenabled <> 'D'
-      AND tgtype & 19 = 19 LIMIT 1  -- The bits for FOR EACH ROW, BEFORE and UPDATE.
+_HAS_BEFORE_TRIGGER = f"""{catalog.TREE}
+    SELECT FROM pg_trigger WHERE tgrelid = {catalog.IN_TREE} AND tgenabled <> 'D'
+      AND tgtype & 3 = 3 LIMIT 1  -- The bits for FOR EACH ROW and BEFORE.
 """
 _TABLE_RIGHTS = """
     SELECT has_table_privilege(%s::text, 'UPDATE, DELETE, TRUNCATE'),
@@ -103,14 +103,15 @@ class PostgresMerging(Merging[PostgresLink]):
                 f"UPDATE {self.target} t SET {settings} FROM {_STAGE} s WHERE {same} "
                 "RETURNING s.ctid"
             )
-            if self.link.rows(_HAS_UPDATE_TRIGGER, [self.name.schema, self.name.table]):
-                # A trigger such as suppress_redundant_updates_trigger skips a row that has its
-                # new values already. That row is as the run wants it, so it was not dropped.
-                old, new = (f"ROW({self.listed(columns, side)})::text" for side in ("t.", "s."))
-                taken = (
-                    f"SELECT count(*) FROM (TABLE matched UNION SELECT s.ctid FROM {self.target} t "
-                    f"JOIN {_STAGE} s ON {same} WHERE {old} = {new}) taken"
-                )
+        if self.link.rows(_HAS_BEFORE_TRIGGER, [self.name.schema, self.name.table]):
+            # A trigger may drop rows, so each staged row counts once, however many it matches.
+            # One such as suppress_redundant_updates_trigger skips a row that has its new values
+            # already. That row is as the run wants it, so it counts too.
+            old, new = (f"ROW({self.listed(columns, side)})::text" for side in ("t.", "s."))
+            taken = (
+                f"SELECT count(*) FROM (TABLE matched UNION SELECT s.ctid FROM {self.target} t "
+                f"JOIN {_STAGE} s ON {same} WHERE {old} = {new}) taken"
+            )
         # One statement, so that a row may refer to another of the run. The override is COPY's.
         [(rows,)] = self.link.rows(
             f"WITH matched AS ({matched}), added AS ("

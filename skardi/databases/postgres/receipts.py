@@ -14,6 +14,7 @@ A receipt may have these keys. The oldest receipts have only `transaction` and `
     schema, table  the receipts table, if the write put a row there
     lsn            the end of our message in the WAL, if one was flushed; a crash then keeps the id
     recovered      otherwise, when the server last reset its statistics, as every crash does
+    unlogged       that same time, if the destination has a table that a crash empties
     cluster        the cluster's identifier and timeline, if the login can read them
 """
 
@@ -25,7 +26,7 @@ from typing import Any
 import psycopg
 
 from skardi.databases import receipts
-from skardi.databases.postgres.catalog import qualified
+from skardi.databases.postgres.catalog import IN_TREE, TREE, qualified
 from skardi.databases.postgres.link import PostgresLink
 from skardi.domain.decisions import Landed, NotLanded, Unknown, Verdict
 from skardi.domain.specs import TableName
@@ -51,6 +52,11 @@ _USABLE_TABLE = """
       AND has_table_privilege(c.oid, 'INSERT') AND NOT row_security_active(c.oid)
     ORDER BY nspname = 'public' LIMIT 1
 """
+_IDENTITY = f"""{TREE}
+    SELECT pg_current_xact_id()::text, {_STARTED}, {_DATABASE}, (SELECT oid::int8 FROM root),
+           (SELECT {_RECOVERED} FROM pg_class WHERE oid = {IN_TREE} AND relpersistence = 'u'
+            LIMIT 1)
+"""
 _WAL_BEFORE = f"""
     SELECT pg_read_binary_file('pg_wal/' || file_name, file_offset - size, size, true)
     FROM pg_walfile_name_offset(%s::pg_lsn), least(file_offset, {_MESSAGE_BYTES}) AS size
@@ -70,11 +76,11 @@ def find_table(link: PostgresLink, schemas: Sequence[str]) -> TableName | None:
 
 def identify(link: PostgresLink, target: TableName | None) -> dict[str, Any]:
     """Return the keys that name the open transaction, its server and its destination."""
-    [row] = link.rows(
-        f"SELECT pg_current_xact_id()::text, {_STARTED}, {_DATABASE}, %s::regclass::oid::int8",
-        [target and qualified(target) % ()],
-    )
-    return dict(zip(("transaction", "started", "database", "relation"), row, strict=True))
+    [(*row, unlogged)] = link.rows(_IDENTITY, [target and target.schema, target and target.table])
+    receipt = dict(zip(("transaction", "started", "database", "relation"), row, strict=True))
+    if unlogged is not None:
+        receipt["unlogged"] = unlogged
+    return receipt
 
 
 def last_recovery(link: PostgresLink) -> str:
@@ -98,6 +104,14 @@ def flush_message(second: PostgresLink, run_id: str, receipt: Receipt) -> dict[s
 
 def check(link: PostgresLink, run_id: str, receipt: Receipt, source: str) -> Verdict:
     """Say whether the commit landed, after waiting for its transaction to end."""
+    verdict = _outcome(link, run_id, receipt, source)
+    may_be_emptied = "unlogged" in receipt and receipt["unlogged"] != last_recovery(link)
+    if isinstance(verdict, Landed) and may_be_emptied:
+        return Unknown("it committed to an UNLOGGED table, which a crash since then has emptied")
+    return verdict
+
+
+def _outcome(link: PostgresLink, run_id: str, receipt: Receipt, source: str) -> Verdict:
     [(started, database, is_standby, has_relation)] = link.rows(
         f"SELECT {_STARTED}, {_DATABASE}, pg_is_in_recovery(), "
         "EXISTS (SELECT FROM pg_class WHERE oid = %s::int8::oid)",

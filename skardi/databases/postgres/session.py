@@ -32,7 +32,7 @@ _RESET_LOCALLY = """SELECT pg_catalog.set_config(name, NULL, true) FROM pg_catal
         transaction_deferrable, temp_buffers}')
       AND (context = 'user' OR pg_catalog.current_setting('is_superuser') = 'on')"""
 # A pooler keeps these for each client, so a reset must not lose them.
-_KEPT_BY_POOLERS = ("TimeZone", "application_name")
+_KEPT_BY_POOLERS = ("client_encoding", "TimeZone", "application_name")
 
 
 class Session:
