@@ -9,6 +9,7 @@ import pyarrow.compute as pc
 from pyarrow import types as t
 
 from skardi.columns import exact
+from skardi.columns.parsing import cast_text
 from skardi.columns.rendering import iso_text
 from skardi.columns.types import type_name
 from skardi.databases.tables import Column
@@ -30,7 +31,7 @@ def _parser(kind: pa.DataType) -> Callable[[pa.Array], pa.Array]:
         )
     if t.is_timestamp(kind):
         return lambda text: text.cast(pa.timestamp("us")).cast(kind)
-    return lambda text: text.cast(kind)
+    return lambda text: cast_text(kind, text)
 
 
 def to_text(values: pa.Array, column: Column, utc: str) -> pa.Array:

@@ -4,9 +4,10 @@ from contextlib import closing
 
 import pytest
 
+from skardi.databases import receipts
 from skardi.domain.errors import SkardiError
 from tests.kit import audit
-from tests.kit.databases import SERVERS, PostgresDatabase
+from tests.kit.databases import SERVERS, PgbouncerDatabase, PostgresDatabase
 from tests.kit.matrix import matrix
 from tests.kit.proxy import Proxy, cut
 
@@ -71,6 +72,8 @@ def test_a_connection_that_is_cut_during_commit_is_settled_by_the_receipt(
 ):
     monkeypatch.setattr("skardi.databases.mysql.server._RECEIPT_WAIT_SECONDS", 1)
     remote.run("CREATE TABLE t (n BIGINT)")
+    if isinstance(remote, PgbouncerDatabase):  # Without the table, a WAL message commits first.
+        remote.run(receipts.DDL)
     with closing(Proxy(remote.server.port)) as proxy:
         remote.declare(port=proxy.port, ssl_mode="disabled")
         proxy.at(b"COMMIT\0" if remote.type == "postgres" else b"COMMIT AND", how)

@@ -155,6 +155,7 @@ class Mysql8Database(MysqlDatabase):
 
 SERVERS = {
     "postgres": PostgresDatabase,
+    "pgbouncer": PgbouncerDatabase,
     "mysql": MysqlDatabase,
     "mysql8": Mysql8Database,
 }

@@ -97,6 +97,14 @@ def test_a_bare_numeric_that_grows_finer_late_is_an_error_until_its_scale_is_set
     assert project.rows("SELECT sum(n) FROM db.t") == [(Decimal("1000.000000000001"),)]
 
 
+def test_a_numeric_too_large_for_the_type_it_is_read_as_does_not_wrap_around(project, db):
+    db.run("CREATE TABLE t AS SELECT 1::numeric AS n FROM generate_series(1, 1000)")
+    db.run("INSERT INTO t VALUES (7e29)")
+
+    with pytest.raises(SkardiError, match="column 'n': '7000"):
+        project.rows("SELECT n FROM db.t")
+
+
 def test_all_scans_of_one_query_see_one_snapshot(project, db):
     db.run("CREATE TABLE t AS SELECT 1 AS n")
     db.declare("same", table="t")
