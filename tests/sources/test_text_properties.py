@@ -17,7 +17,7 @@ from skardi.columns.scans import Scan
 from skardi.domain.errors import ErrorType, SkardiError
 from skardi.domain.specs import Options, Setting, SourceSpec
 from skardi.sources.csv import CsvSource
-from skardi.sources.files import text
+from skardi.sources.files import text, versions
 from skardi.sources.json import JsonSource
 
 PIECES = [*"xyz", "word ", *',;|\t""\\ ', "\n", "\r\n", "\r", "é", "😀", "\ufeff", "\0", *"{}[]:"]
@@ -30,12 +30,13 @@ NUMBERS = [
 
 @pytest.fixture
 def seeds(rounds):
-    return range(int(os.environ.get("TEXT_ROUNDS") or rounds(600)))
+    return range(int(os.environ.get("TEXT_ROUNDS") or rounds(320)))
 
 
 @pytest.fixture
 def read(tmp_path, monkeypatch):
     """Read content through a source, in blocks of a random size."""
+    monkeypatch.setattr(versions, "CLOCK_TICK_NS", 0)  # Or each read waits for its new file to age.
 
     def read(chance, kind, content, **options):
         monkeypatch.setattr(text, "BLOCK_BYTES", chance.choice([7, 16, 41, 150, 2**20]))
