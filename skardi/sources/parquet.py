@@ -1,4 +1,4 @@
-"""Parquet files. DataFusion reads them by itself, unless it would see other files or columns.
+"""Parquet files. DataFusion reads them by itself, unless it would misread or miss something.
 
 Arrow reads those in an object store: DataFusion's client finds credentials in fewer places, and
 knows a bucket by its name alone, whatever its endpoint.
@@ -198,6 +198,7 @@ class ParquetSource:
         for index, (file, values) in list(enumerate(folders.items()))[first[0] : last[0] + 1]:
             groups = [n for n in range(len(file.group_sizes)) if first <= (index, n) <= last]
             # A query may end before the file does, and its rows must still be of one version.
+            # Each scan of a self-join adds a check of its own, which the other cannot remove.
             check = partial(file.version.check)
             scope.add_check(check)
             yield from self._scan_file(file, groups, values, wanted, scan, scope.stop)

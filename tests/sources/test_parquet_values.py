@@ -1,5 +1,7 @@
 """Parquet files from other writers, and folders of them, read as the values that they hold."""
 
+import errno
+import os
 import struct
 from datetime import UTC, datetime
 
@@ -155,3 +157,21 @@ def test_a_linked_folder_is_read_once(project, kind):
     project.source("t", kind, "t")
 
     assert project.rows("SELECT n FROM t ORDER BY n") == [(0,), (1,)]
+
+
+def test_a_subfolder_that_cannot_be_listed_is_an_error(project, monkeypatch):
+    """The refusal is imitated, since the tests may run as root."""
+    for folder in ("open", "closed"):
+        save(project, f"t/{folder}/a.parquet", n=[1])
+    project.source("t", "parquet", "t")
+    scandir = os.scandir
+
+    def refusing(path):
+        if str(path).endswith("closed"):
+            raise PermissionError(errno.EACCES, "Permission denied", str(path))
+        return scandir(path)
+
+    monkeypatch.setattr(os, "scandir", refusing)
+
+    with pytest.raises(SkardiError, match=r"Permission denied: .*closed"):
+        project.rows("SELECT * FROM t")
