@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
+from datetime import MAXYEAR, MINYEAR
 from typing import Any
 
 import pyarrow as pa
@@ -61,9 +62,10 @@ def _is_of(value: Any, kind: pa.DataType) -> bool:
         return bool(abs(value) < 2 ** (kind.bit_width - 1))
     if is_text(kind):
         return "\0" not in value
-    return bool(
-        t.is_boolean(kind) or t.is_date32(kind) or (t.is_timestamp(kind) and kind.unit == "us")
-    )
+    if t.is_date32(kind) or (t.is_timestamp(kind) and kind.unit == "us"):
+        # pyiceberg steps to the next or the previous value, which Python may not have.
+        return bool(MINYEAR < value.year < MAXYEAR)
+    return bool(t.is_boolean(kind))
 
 
 def chunks_of(footer: pq.FileMetaData, column: int) -> list[pq.ColumnChunkMetaData]:

@@ -66,6 +66,8 @@ def _bounds(column: ColumnStatistics) -> tuple[Any, Any] | None:
         return (None, None) if column.nulls == column.values else None
     if is_text(kind):
         return shortened(*column.bounds, _LONGEST_BOUND)
+    if t.is_floating(kind) and any(map(math.isinf, column.bounds)):
+        return None  # JSON has no infinity, and a checkpoint may turn its spelling into NULL.
     try:
         return _json_value(column.bounds[0], kind), _json_value(column.bounds[1], kind)
     except OverflowError:  # Readers do not agree on how to spell a year outside 1 to 9999.
@@ -75,8 +77,6 @@ def _bounds(column: ColumnStatistics) -> tuple[Any, Any] | None:
 def _json_value(value: Any, kind: pa.DataType) -> Any:
     if t.is_decimal(kind):
         return orjson.Fragment(f"{value:f}")  # A float would round it.
-    if t.is_floating(kind) and math.isinf(value):
-        return "Infinity" if value > 0 else "-Infinity"
     if t.is_date(kind):
         return (date(1970, 1, 1) + timedelta(days=value)).isoformat()
     if t.is_timestamp(kind):

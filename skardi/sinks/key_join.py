@@ -3,6 +3,7 @@
 The keys of both sides go to files, and DataFusion sorts and joins them, spilling as it must.
 """
 
+import math
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import closing
 from pathlib import Path
@@ -149,9 +150,12 @@ def spilling_context(folder: Path) -> SessionContext:
 
 
 def _comparable(keys: pa.Array) -> pa.Array:
-    """Adding zero makes -0.0 the same key as 0.0, as it is in a database."""
+    """Make -0.0 the same key as 0.0, and every NaN the same key, as they are in a database."""
     keys = exact.to_plain(keys)
-    return pc.add(keys.cast(pa.float64()), 0.0) if pa.types.is_floating(keys.type) else keys
+    if not pa.types.is_floating(keys.type):
+        return keys
+    keys = keys.cast(pa.float64())
+    return pc.if_else(pc.is_nan(keys), math.nan, pc.add(keys, 0.0))
 
 
 def _numbers(names: Iterable[str]) -> pa.Schema:

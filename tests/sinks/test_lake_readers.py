@@ -40,7 +40,7 @@ WIDE = [f"-{'9' * 28}.{'9' * 10}", "1e-10", "12345678901234567.89", None, "12345
 WITH_BOUNDS = {
     "whole": [-(2**63), 0, 2**63 - 1, None, 5, 6],
     "tiny": pa.array([-128, 0, 127, None, 5, 6], pa.int8()),
-    "f64": [-INFINITY, -0.0, 0.1, None, INFINITY, 5e-324],
+    "f64": [-1e308, -0.0, 0.1, None, 1e308, 5e-324],
     "f32": pa.array([0.1, -1.5, 0.0, None, 3e38, 1.1], pa.float32()),
     "flag": [True, True, False, None, False, True],
     "words": ["", "é" * 100, "z" * 5000, None, "\ud7ff" * 70, "\U0010ffff" * 70],
@@ -58,6 +58,7 @@ WITHOUT_BOUNDS = {
     "far": pa.array([-800_000, 0, 1, None, 3_000_000, 5], pa.date32()),
     "record": [{"a": 1.0}, None, {"a": None}, None, {"a": NAN}, {"a": 2.0}],
 }
+INFINITE = {"f64": [-INFINITY, -0.0, 0.1, None, INFINITY, INFINITY]}
 
 
 def filters_on(rows, name):
@@ -97,7 +98,9 @@ def assert_readers_agree(lake, rows, filters):
         assert [(k,) for k in sorted(read(*test))] == wanted, ascii(where[:80])
 
 
-@pytest.mark.parametrize("columns", [WITH_BOUNDS, WITHOUT_BOUNDS], ids=["bounds", "no bounds"])
+@pytest.mark.parametrize(
+    "columns", [WITH_BOUNDS, WITHOUT_BOUNDS, INFINITE], ids=["bounds", "no bounds", "infinite"]
+)
 @pytest.mark.parametrize("kind", [Iceberg, Delta, Lake])
 def test_other_readers_filter_every_type_after_every_mode(project, rounds, kind, columns):
     lake, chance = kind(project, "t"), random.Random(0)
@@ -144,13 +147,30 @@ def test_other_readers_filter_a_partitioned_delta_table(project):
     assert_readers_agree(lake, rows.slice(2), filters)
 
 
+@pytest.mark.parametrize(
+    "columns", [WITH_BOUNDS, WITH_BOUNDS | INFINITE], ids=["bounds", "infinite"]
+)
+def test_delta_bounds_stay_right_in_a_checkpoint_that_parses_them(project, columns):
+    lake, rows = Delta(project, "t"), pa.table({"k": range(6), **columns})
+    for start in (0, 3):
+        put(project.sink("t"), rows.slice(start, 3))
+    table, prefix = DeltaTable(lake.path), "delta.checkpoint.writeStatsAs"
+    table.alter.set_table_properties({f"{prefix}Struct": "true", f"{prefix}Json": "false"})
+
+    table.create_checkpoint()
+
+    # Such a checkpoint loses the bounds of booleans, whoever wrote the files.
+    names = [name for name in columns if name not in ("flag", "record")]
+    assert_readers_agree(lake, rows, [(name, "<>", rows[name][1]) for name in names])
+
+
 def test_a_delta_file_has_bounds_that_let_readers_skip_it(project):
     lake = Delta(project, "t")
     put(project.sink("t"), pa.table({"k": range(6), **WITH_BOUNDS}))
 
     [file] = pa.table(DeltaTable(lake.path).get_add_actions(flatten=True)).to_pylist()
     assert (file["min.k"], file["max.k"], file["max.born"]) == (0, 5, date.max)
-    assert (file["max.wide"], file["max.f64"]) == (Decimal("12345678901234567.89"), INFINITY)
+    assert (file["max.wide"], file["max.f64"]) == (Decimal("12345678901234567.89"), 1e308)
 
 
 @pytest.mark.parametrize("remedy", ["overwrite", "property"])

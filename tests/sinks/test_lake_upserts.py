@@ -102,6 +102,14 @@ def test_a_null_in_a_required_field_of_a_struct_fails_by_name(project, kind):
     assert (refusal.value.error_type, lake.litter()) == ("constraint_violation", [])
 
 
+def test_a_nan_key_matches_a_nan_of_either_sign(project, lake):
+    put(project.sink("t"), pa.table({"k": [float("nan")], "v": [0]}))
+
+    put(project.sink("t", **UPSERT), pa.table({"k": [-float("nan")], "v": [1]}))
+
+    assert project.rows("SELECT v FROM t") == [(1,)]
+
+
 def assert_stops(project, lake, mode, stop, when_staged):
     """A run of pieces, as a partitioned job stages them, must end before its commit."""
     before, rows = project.rows("SELECT * FROM t"), pa.table({"k": [1, 3], "p": [1, 1]})

@@ -12,6 +12,7 @@ import pytest
 from deltalake import write_deltalake
 from pyiceberg.manifest import DataFile, DataFileContent, FileFormat, ManifestContent
 from pyiceberg.manifest import ManifestWriterV2 as Writer
+from pyiceberg.transforms import MonthTransform
 from pyiceberg.typedef import Record
 from pyiceberg.types import LongType, StringType
 from pyroaring import BitMap
@@ -115,6 +116,18 @@ def test_partitions_and_times_are_filtered_exactly(project, kind):
     }.items():
         assert project.rows(f"SELECT k FROM t WHERE {test} ORDER BY k") == [(k,) for k in found]
     assert project.rows("SELECT p FROM t ORDER BY p") == [("a/b",), ("c",), (None,)]
+
+
+def test_the_first_and_last_dates_can_filter_a_table_that_is_partitioned_by_month(project):
+    lake, rows = Iceberg(project, "t"), pa.table({"k": [1], "day": [date(2026, 1, 1)]})
+    with lake.opened(rows.schema) as table:
+        table.append(rows)
+        table.update_spec().add_field("day", MonthTransform()).commit()
+        pq.write_table(rows, lake.path / "more.parquet")
+        table.add_files([str(lake.path / "more.parquet")])
+
+    assert project.rows("SELECT k FROM t WHERE day > '9999-12-31' OR day < '0001-01-01'") == []
+    assert project.rows("SELECT k FROM t WHERE day <= '9999-12-31'") == [(1,), (1,)]
 
 
 def test_iceberg_columns_go_by_their_ids(project):
