@@ -4,7 +4,7 @@ from collections import deque
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import closing, contextmanager, suppress
 from dataclasses import dataclass, replace
-from functools import cache, partial
+from functools import partial
 
 import pyarrow as pa
 
@@ -16,8 +16,8 @@ from skardi.engine import bounds, distributive, native, pushdown, splitting, tri
 from skardi.engine.catalog import Catalog, Found, Reference
 from skardi.engine.inference import infer
 from skardi.engine.parameters import Arguments, Parameter, specimens
+from skardi.engine.planning import Planning
 from skardi.engine.query import Query
-from skardi.engine.rewriting import Rewrite
 from skardi.engine.session import OUT_OF_MEMORY, Planned, Session
 from skardi.engine.shortcut import Shortcut
 from skardi.engine.splitting import Part, Split
@@ -178,7 +178,7 @@ class Engine:
 
     def check_runnable(self, query: Query, parameters: Mapping[str, Parameter]) -> None:
         """Refuse a query that DataFusion can plan, but fails to run as soon as a row arrives."""
-        if trials.is_sure_to_be_quick(query):
+        if trials.may_be_unrunnable(query) and trials.is_sure_to_be_quick(query):
             trial = partial(self._trial, runs=True)
             if message := trials.unsupported_feature(query, specimens(parameters), trial):
                 raise SkardiError(ErrorType.SQL_PLAN_FAILURE, message)
@@ -342,31 +342,8 @@ def _within_memory(*attempts: Iterator[pa.RecordBatch]) -> Iterator[pa.RecordBat
 
 
 def _plan(session: Session, query: Query, arguments: Arguments) -> Planned:
-    row_schemas = []
-
-    @cache
-    def register(name: str) -> str:
-        rows = arguments.rows(name)
-        row_schemas.append(rows.schema)
-        return session.register_rows(rows)
-
-    def analyse(rewrite: Rewrite) -> str:
-        session.allow(rewrite.checks)
-        return session.analyse(*query.bound(arguments, register, rewrite.edits))
-
     try:
-        sql, values = query.bound(arguments, register)
-        frame = session.plan(sql, values)
-        query.knows_its_tables = True
-        schemas = [found.table.schema for found in session.tables.values()]
-        types = schemas, row_schemas, [value.type for value in values.values()]
-        rewrite = query.rewrite_for(types, analyse)
-        if not rewrite.edits:
-            return session.optimise(frame)
-        session.allow(rewrite.checks)
-        edited = session.plan(*query.bound(arguments, register, rewrite.edits))
-        # A column with no alias is named after its expression, as the user wrote it.
-        return session.optimise(edited, frame.schema().names)
+        return Planning(session, query, arguments).planned()
     except SkardiError as error:
         raise type(error)(error.error_type, query.unmarked(error.message), error.details) from None
     finally:

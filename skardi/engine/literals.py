@@ -23,7 +23,7 @@ _MOST_DIGITS = 76
 _FLOAT_AS_DECIMAL = 30, 15
 """The precision and scale that DataFusion gives a float that must share a type with a decimal."""
 
-_WRAPPERS = (exp.Paren, exp.Neg, exp.Alias, exp.Any, exp.All)
+_WRAPPERS = (exp.Paren, exp.Neg, exp.Pos, exp.Alias, exp.Any, exp.All)
 _CHOICES = (exp.Coalesce, exp.Greatest, exp.Least, exp.Nullif, exp.Array)
 # Not division, which keeps fewer digits for decimals than for floats.
 _ARITHMETIC = (exp.Add, exp.Sub, exp.Mul)
@@ -63,9 +63,9 @@ def exact_literals(probe: Probe) -> list[Edit]:
 def _is_meant_exactly(group: _Group, probe: Probe) -> bool:
     root, texts = group.roots[0], [literal.name for literal in group.literals]
     is_large = any(Decimal(text) >= 2**53 for text in texts)
+    if _is_cast_to_decimal(root):
+        return True
     if isinstance(cast := root.parent, exp.Cast):
-        if _is_cast_to_decimal(root):
-            return True
         if cast.to.this in exp.DataType.INTEGER_TYPES:
             return is_large
         return cast.to.this in exp.DataType.TEXT_TYPES and any(map(_is_too_long, texts))
@@ -202,7 +202,10 @@ def _whole_column(node: exp.Expr) -> list[exp.Expr]:
 
 
 def _is_cast_to_decimal(node: exp.Expr) -> bool:
-    if not isinstance(cast := node.parent, exp.Cast):
+    cast = node.parent
+    if isinstance(cast, exp.Anonymous) and cast.name.lower() in ("arrow_cast", "arrow_try_cast"):
+        return "Decimal" in cast.expressions[-1].name
+    if not isinstance(cast, exp.Cast):
         return False
     return any(each.this == exp.DataType.Type.DECIMAL for each in cast.to.find_all(exp.DataType))
 

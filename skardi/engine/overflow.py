@@ -32,18 +32,21 @@ _INTEGERS = {type_name(kind): kind for kind in (*_SIGNED, *_UNSIGNED)}
 _DURATIONS = {type_name(kind): kind for kind in map(pa.duration, ("s", "ms", "us", "ns"))}
 _INTERVAL = pa.month_day_nano_interval()
 _SUMMED = {**_INTEGERS, **_DURATIONS, type_name(_INTERVAL): _INTERVAL}
-_OPERATORS = (exp.Add, exp.Sub, exp.Mul, exp.Neg)
+# DataFusion checks `abs` itself, but cannot sort a window by the `abs` of a function of ours.
+_OPERATORS = (exp.Add, exp.Sub, exp.Mul, exp.Neg, exp.Abs)
 _EXACT: dict[str, Callable[..., int]] = {
     "add": operator.add,
     "sub": operator.sub,
     "mul": operator.mul,
     "neg": operator.neg,
+    "abs": operator.abs,
 }
 _CHECKED = {
     "add": pc.add_checked,
     "sub": pc.subtract_checked,
     "mul": pc.multiply_checked,
     "neg": partial(pc.subtract_checked, 0),
+    "abs": pc.abs_checked,
 }
 
 Formula = int | tuple[Any, ...]
@@ -70,7 +73,8 @@ def overflow_checks(probe: Probe) -> list[Check]:
     """Return a check for each integer expression and each sum that could overflow."""
     operations = [node for node in probe.tree.find_all(*_OPERATORS) if _may_be_integer(node)]
     operands = [each for node in operations for each in _operands(node) if not each.is_int]
-    totals = list(probe.tree.find_all(exp.Sum, exp.Avg))
+    means = (call for call in probe.tree.find_all(exp.Anonymous) if call.name.lower() == "mean")
+    totals = [*probe.tree.find_all(exp.Sum, exp.Avg), *means]
     if totals and re.search(r"\|>\s*AGGREGATE\b", probe.template.sql, re.IGNORECASE):
         raise refusal("the pipe operator AGGREGATE takes no function around an aggregate")
     probe.ask([*operations, *operands, *map(_whole_call, totals)])
@@ -96,7 +100,9 @@ def _check(
         except (pa.ArrowInvalid, OverflowError):
             raise OverflowError(_signal(name)) from None
 
-    parts = [part for written, _ in arguments for part in (", ", *written)][1:]
+    # The planner checks a call before it has settled the types of a CASE or a UNION.
+    casts = ((", ", "arrow_cast(", *text, f", '{type_name(kind)}')") for text, kind in arguments)
+    parts = [part for cast in casts for part in cast][1:]
     function = udf(call, [kind for _, kind in arguments], result, "immutable", name)
     advice = "cast an operand to DECIMAL(38, 0)"
     if pa.types.is_decimal(result):
@@ -119,6 +125,8 @@ def _operands(node: exp.Expr) -> list[exp.Expr]:
 
 
 def _may_be_integer(node: exp.Expr) -> bool:
+    if isinstance(node, exp.Abs) and not isinstance(without_parentheses(node.this), _OPERATORS):
+        return False
     return not node.is_number and not any(
         isinstance(each, exp.Interval) or each.is_string or (each.is_number and not each.is_int)
         for each in _operands(node)
@@ -174,7 +182,7 @@ def _formula_check(root: exp.Expr, parts: set[int], probe: Probe) -> Check | Non
         left, *right = (bounds[id(each)] for each in _operands(node))
         pairs = [(a, b) for a in left for b in right[0]] if right else [(a,) for a in left]
         corners = [_EXACT[node.key](*pair) for pair in pairs]
-        bounds[id(node)] = min(corners), max(corners)
+        bounds[id(node)] = 0 if node.key == "abs" else min(corners), max(corners)
         is_safe = is_safe and all(corner in values for corner in corners)
         return formula
 
@@ -211,7 +219,8 @@ def _whole_call(call: exp.Expr) -> exp.Expr:
 
 def _total_check(call: exp.Expr, probe: Probe) -> Check | None:
     whole = _whole_call(call)
-    values = call.this.this if isinstance(call.this, exp.Order) else call.this
+    values = call.expressions[0] if isinstance(call, exp.Anonymous) else call.this
+    values = values.this if isinstance(values, exp.Order) else values
     is_distinct = isinstance(values, exp.Distinct)
     kind = _summed_type(probe.type_of(whole))
     span, inner = span_of(whole), span_of(values.expressions[0] if is_distinct else values)
@@ -220,10 +229,10 @@ def _total_check(call: exp.Expr, probe: Probe) -> Check | None:
     before, after = Span(span.start, inner.start), Span(inner.end, span.end)
     is_duration = pa.types.is_duration(kind)
     number: Parts = ("arrow_cast(", inner, ", 'Int64')") if is_duration else (inner,)
-    if isinstance(call, exp.Avg):
+    if not isinstance(call, exp.Sum):
         # DataFusion averages integers as floats, and decimals in a wider type. Durations wrap.
         mean = before, "arrow_cast(", *number, ", 'Decimal128(20, 0)')", after
-        cast = "arrow_cast(arrow_cast(", *mean, f", 'Int64'), '{type_name(kind)}')"
+        cast = "arrow_cast(", *mean, ", 'Int64')"
         return _check(whole, probe, [(cast, kind)], kind, lambda x: x) if is_duration else None
     if is_distinct and _may_slide(whole) and kind == pa.int64():
         # DataFusion has such a sum for no other type. `array_sum` gives a float.

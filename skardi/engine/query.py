@@ -17,7 +17,7 @@ from skardi.engine.in_lists import kept_apart
 from skardi.engine.native import Native
 from skardi.engine.operators import refuse_distance_operators
 from skardi.engine.parameters import Arguments, Parameter
-from skardi.engine.rewriting import Rewrite, rewrite
+from skardi.engine.rewriting import Planner, Rewrite, rewrite
 from skardi.engine.syntax import syntax_tree
 from skardi.engine.template import Edit, Placeholder, Verb
 from skardi.engine.usage import usages
@@ -98,12 +98,12 @@ class Query:
 
         return self.template.render(marker, edits), scalars
 
-    def rewrite_for(self, types: object, analyse: Callable[[Rewrite], str]) -> Rewrite:
+    def rewrite_for(self, types: object, planner: Planner) -> Rewrite:
         """Return the edits that the text needs, for tables and values of these types."""
         for known, found in self.rewrites:
             if known == types:
                 return found
-        found = rewrite(self.template, self.tree, analyse)
+        found = rewrite(self.template, self.tree, planner)
         self.rewrites = [(types, found), *self.rewrites][:_MOST_REWRITES]
         return found
 

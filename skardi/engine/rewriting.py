@@ -4,9 +4,10 @@ Which edits a query needs depends on its types, so they are worked out when it i
 """
 
 import logging
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
+from typing import Protocol
 
 from sqlglot import exp
 
@@ -17,7 +18,7 @@ from skardi.engine.operators import refuse_misapplied_operators
 from skardi.engine.overflow import Check, overflow_checks
 from skardi.engine.probe import Probe
 from skardi.engine.set_operations import counted_set_operations
-from skardi.engine.template import Edit, Template
+from skardi.engine.template import Edit, Template, refusal
 
 log = logging.getLogger(__name__)
 
@@ -30,10 +31,17 @@ class Rewrite:
     """The functions that the edited text calls."""
 
 
-def rewrite(
-    template: Template, tree: exp.Expr | None, analyse: Callable[[Rewrite], str]
-) -> Rewrite:
-    """Work out the edits. `analyse` returns the text of the edited query's plan, or raises."""
+class Planner(Protocol):
+    def analyse(self, rewrite: Rewrite) -> str:
+        """Return the text of the edited query's plan, before it is optimised, or raise."""
+
+    def can_execute(self, rewrite: Rewrite) -> bool:
+        """Return whether the edited query passes every stage of planning."""
+
+
+def rewrite(template: Template, tree: exp.Expr | None, planner: Planner) -> Rewrite:
+    """Work out the edits that the query needs."""
+    analyse = planner.analyse
     found = Rewrite(list(counted_set_operations(template, lambda edits: analyse(Rewrite(edits)))))
     if tree is None:
         _warn(template, "its literals and its overflows")
@@ -44,8 +52,10 @@ def rewrite(
 
     def extended(edits: Sequence[Edit], checks: Sequence[Check] = ()) -> Rewrite:
         more = Rewrite([*edits, *found.edits], checks)
-        if edits:
+        if edits and not planner.can_execute(more):
             analyse(more)
+            if planner.can_execute(found):  # If not, the edits are not to blame, but the values.
+                raise refusal("DataFusion cannot execute the edited query")
         return more
 
     @contextmanager

@@ -30,6 +30,8 @@ Trial = Callable[[Query, Arguments], str | None]
 
 _TEXT = str(SPECIMENS[Kind.STRING])
 _GENERATORS = re.compile(r"RECURSIVE .*|(GENERATE_SERIES|RANGE|[LR]PAD|\w*REPEAT|\w*RESIZE) \(")
+_TEXTS = (TokenType.STRING, TokenType.IDENTIFIER)
+_PLAIN_SQL = re.compile(r"[\w .,*{}=]+|[<>!]=?|<>")
 _UNSUPPORTED = re.compile(r"not implemented|not (yet )?supported|unsupported", re.IGNORECASE)
 # These keep their tag: the value is a valid one, and it is the computation that fails.
 _ARITHMETIC_FAILURES = {
@@ -42,7 +44,7 @@ _PROBLEMS = {
     r"same length|lengths? ": "its length is not that of the arrays that it is used with",
     r"overflow|out of range": "it is out of range for the type that the query needs",
     r"cast|pars|coerce": "it cannot be converted to the type that the query needs",
-    r"": "the function that the query passes it to does not take this value",
+    r"": "the query cannot use this value",
 }
 
 
@@ -69,6 +71,12 @@ def _one_value(kind: pa.DataType) -> pa.Array:
         return pa.array(["00:00:00" if t.is_time(kind) else "1"]).cast(kind)
     except pa.ArrowException:
         return pa.nulls(1, kind)
+
+
+def may_be_unrunnable(query: Query) -> bool:
+    """Return whether it calls a function or has an unusual operator. A trial takes some 5 ms."""
+    signs = (token.text for token in query.template.tokens if token.token_type not in _TEXTS)
+    return any(not _PLAIN_SQL.fullmatch(sign) for sign in signs)
 
 
 def is_sure_to_be_quick(query: Query) -> bool:
@@ -115,6 +123,12 @@ def blame(
             for name, value in given.items():
                 if fails(others | {name: value}) and not fails(others | {name: made_up[name]}):
                     return _naming(name, error)
+    # To compare a column with a decimal, DataFusion casts it to the finer scale of the two.
+    if widened := re.search(r"Cannot cast to Decimal128\(38, (\d+)\)\. Overflow", error.message):
+        for name in given:
+            kind = arguments.scalar(name).type if arguments.kinds[name] == Kind.DECIMAL else None
+            if getattr(kind, "scale", None) == int(widened[1]):
+                return Parameter(name).refusal("it has too many decimals for the column's values")
     return None
 
 

@@ -109,7 +109,8 @@ def test_dates_work_with_every_array_operator(typed, test, is_a_list):
     [
         ("SELECT id FROM t WHERE id = {id} AND s ~ {x}", "(", "regular expression"),
         ("SELECT regexp_replace(s, {x}, '') FROM t WHERE id = {id}", "[", "regular expression"),
-        ("SELECT date_trunc({x}, at) FROM t WHERE id = {id}", "eon", "does not take"),
+        ("SELECT date_trunc({x}, at) FROM t WHERE id = {id}", "eon", "cannot use"),
+        ("SELECT id, {id} FROM t WHERE money = {x}", "1e-30", "too many decimals"),
         ("SELECT at + CAST({x} AS INTERVAL), {id} FROM t", "soon", "cannot be converted"),
         ("SELECT CAST({x} AS TINYINT), {id}", 1000, "cannot be converted"),
         ("SELECT id FROM t ORDER BY cosine_distance(v, {x}) LIMIT {id}", [1, 2, 3], "length"),

@@ -59,6 +59,7 @@ def first_column(project, sql, **given):
         (f"SELECT CAST([{LONG}] AS DECIMAL(20,2)[])[1]", [LONG]),
         (f"SELECT CAST({LONG} AS VARCHAR)", [LONG]),
         (f"SELECT {LONG}", [LONG]),
+        (f"SELECT arrow_cast(+{LONG}, 'Decimal128(20, 2)')", [LONG]),
         (f"VALUES ({LONG}), (1234567.89)", [LONG, "1234567.89"]),
         ("SELECT CAST(1.234567890123456789e16 AS DECIMAL(20,2))", [LONG]),
         ("SELECT CAST(.1 AS DECIMAL(38,30))", ["0.1"]),
@@ -103,6 +104,8 @@ def test_a_literal_that_is_meant_as_a_decimal_keeps_its_digits(numbers, sql, exp
         "SELECT sum(DISTINCT g) OVER (ORDER BY id ROWS BETWEEN unbounded PRECEDING AND CURRENT ROW) FROM t",
         "SELECT g, sum(sum(id)) OVER (ORDER BY g) FROM t GROUP BY g HAVING SUM(t.id) > 3 ORDER BY sum(id)",
         "SELECT g, sum(id) FROM t GROUP BY ROLLUP (g)",
+        "SELECT rank() OVER (ORDER BY abs(id - 2)), abs(i32 - 1) * 2, abs(g) FROM t",
+        "SELECT sum(CASE WHEN g = 1 THEN m ELSE 0.00 END) FROM t",
         "SELECT * FROM (SELECT sum(id), max(id) + 1 FROM t)",
         "SELECT (SELECT sum(id) + 1 FROM t b WHERE b.g = a.g + 1) FROM t a",
         "SELECT id FROM t a WHERE EXISTS (SELECT 1 FROM t b WHERE b.id = a.id + 1)",
@@ -192,9 +195,9 @@ def test_the_advice_for_an_overflow_gives_the_true_value(numbers):
 
 
 def test_an_average_of_long_durations_does_not_wrap(numbers):
-    [[mean]] = numbers.rows("SELECT avg(span) FROM t WHERE g = 1")
+    [means] = numbers.rows("SELECT avg(span), mean(DISTINCT span) FROM t WHERE g = 1")
 
-    assert mean == timedelta(days=200 * 365, microseconds=1)
+    assert set(means) == {timedelta(days=200 * 365, microseconds=1)}
 
 
 def test_random_formulas_give_pythons_integers_or_an_overflow(numbers, rounds):
@@ -229,12 +232,18 @@ def test_the_checks_follow_the_types_of_each_calls_values(numbers):
     assert [type_for(2), type_for(0.5), type_for(3)] == [pa.int64(), pa.float64(), pa.int64()]
 
 
-def test_a_query_that_cannot_be_edited_still_runs_and_warns(project, caplog):
+@pytest.mark.parametrize(
+    "sql",
+    [
+        'SELECT "sum(v.x)" FROM (SELECT sum(x) FROM (VALUES (1), (2)) v(x))',
+        "VALUES (1), (2) |> AGGREGATE sum(column1) AS total",
+    ],
+)
+def test_a_query_that_cannot_be_edited_still_runs_and_warns(project, caplog, sql):
     with caplog.at_level(logging.WARNING):
-        rows = project.rows('SELECT "sum(v.x)" FROM (SELECT sum(x) FROM (VALUES (1), (2)) v(x))')
+        assert project.rows(sql) == [(3,)]
 
-    assert rows == [(3,)]
-    assert "DataFusion's own rules apply to its overflows" in caplog.text
+    assert "DataFusion's own rules apply to" in caplog.text
 
 
 def test_a_job_whose_sum_overflows_writes_nothing(numbers):
