@@ -20,10 +20,10 @@ class MongoSource:
         layout, known = self._collection.describe(), self._known
         warnings = self._collection.warnings(layout)
         # The catalog logs the warnings of each new table, so an unchanged one is kept.
-        if known and (known[0], known[1].schema, known[1].warnings) == (
-            layout,
-            layout.schema,
-            warnings,
+        if (
+            known
+            and (known[0], known[1].warnings) == (layout, warnings)
+            and known[1].schema.names == list(layout.columns)
         ):
             return known[1]
         table = StreamedTable(

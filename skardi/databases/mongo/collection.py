@@ -27,6 +27,8 @@ from skardi.system.stop import Stop
 
 OPTIONS = ("database", "collection", "primary_key", "sample_size", "user_env", "pass_env")
 
+Handle = collection.Collection[Document]
+
 _NEWEST, _LOOK_SECONDS, _REMEMBERED = 100, 30, 64
 _MOST_RARE_COLUMNS = 100
 """A collection with more rare fields than this uses their names as data."""
@@ -47,12 +49,15 @@ class Collection:
         self._declared = layout.declared_columns(spec)
         self._kinds: dict[bytes, tuple[Kinds, int]] = {}
         """By the digest of a sampled batch, which then need not be decoded for each request."""
+        self._handles: dict[bool, Handle] = {}
         self._rare = RareFields()
         self._unread = UnreadFields(spec, "to read one, declare it under the source's `schema:`")
 
-    def handle(self, *, writes: bool = False) -> "collection.Collection[Document]":
-        database = self.client.connected(writes=writes)[self._database]
-        return database.get_collection(self.name, CODEC)
+    def handle(self, *, writes: bool = False) -> Handle:
+        client, known = self.client.connected(writes=writes), self._handles.get(writes)
+        if known is None or known.database.client is not client:  # The login can change.
+            known = self._handles[writes] = client[self._database].get_collection(self.name, CODEC)
+        return known
 
     def describe(self) -> Layout:
         stop = Stop(after=_LOOK_SECONDS)
@@ -121,7 +126,8 @@ class Collection:
                 yield documents, pa.record_batch(arrays, names=list(scan.columns))
 
     def _describe(self, session: ClientSession) -> Generator[Layout, None, None]:
-        database = self.handle().database
+        handle = self.handle()
+        database = handle.database
         listed = list(database.list_collections(session, {"name": self.name}))
         if not listed:
             hint = did_you_mean(self.name, database.list_collection_names(session))
@@ -138,16 +144,16 @@ class Collection:
         sampled: Kinds = {}
         is_whole = False
         if fields != []:
-            sampled, is_whole = self._sample(session, fields, self._sample_size)
+            sampled, is_whole = self._sample(handle, session, fields, self._sample_size)
             if not is_whole and listed[0].get("type") == "collection":
                 # The newest add fields, but one odd value must not change a column's type.
-                newest, _ = self._sample(session, fields, _NEWEST, [("$natural", -1)])
+                newest, _ = self._sample(handle, session, fields, _NEWEST, [("$natural", -1)])
                 sampled |= {n: k for n, k in newest.items() if sampled.get(n, {"null"}) == {"null"}}
         if rules:  # The validator settles the columns, but it may allow other fields.
             known = {ID, self.key, *rules, *layout.validator_of(options).get("required", ())}
-            self._unread.remember(self._rare.find(self.handle(), known, session))
+            self._unread.remember(self._rare.find(handle, known, session))
         elif not is_whole:
-            sampled |= self._rare_columns(sampled, session)
+            sampled |= self._rare_columns(handle, sampled, session)
         if sampled and not rules and self.key not in (*sampled, *self._declared):
             problem = (
                 f"no document has the `primary_key` '{self.key}'{did_you_mean(self.key, sampled)}"
@@ -157,10 +163,10 @@ class Collection:
         found = layout.layout_of(options, sampled, self._declared, self.key, representation)
         yield replace(found, has_every_field=is_whole and not rules)
 
-    def _rare_columns(self, sampled: Kinds, session: ClientSession) -> Kinds:
+    def _rare_columns(self, handle: Handle, sampled: Kinds, session: ClientSession) -> Kinds:
         """Find the fields that the sample lacks, or in which it holds only nulls."""
         known = {*self._declared, *(name for name, kinds in sampled.items() if kinds != {"null"})}
-        rare = self._rare.find(self.handle(), known, session)
+        rare = self._rare.find(handle, known, session)
         if len(rare.keys() - sampled.keys()) > _MOST_RARE_COLUMNS:
             self._unread.remember(rare.keys() - sampled.keys())
             return {}
@@ -168,6 +174,7 @@ class Collection:
 
     def _sample(
         self,
+        handle: Handle,
         session: ClientSession,
         fields: Sequence[str] | None,
         size: int,
@@ -176,7 +183,7 @@ class Collection:
         """And whether that was every document."""
         kinds: Kinds = {}
         find = {"projection": fields, "limit": size, "batch_size": size, "sort": order}
-        for reply in self._replies(find, session):
+        for reply in _replies(handle, find, session):
             digest = hashlib.sha256(reply).digest()
             if (known := self._kinds.get(digest)) is None:
                 if len(self._kinds) >= _REMEMBERED:
@@ -188,10 +195,11 @@ class Collection:
             size -= known[1]
         return kinds, size > 0
 
-    def _replies(self, find: dict[str, Any], session: ClientSession) -> Generator[Any, None, None]:
-        """Each is the BSON of some documents."""
-        with self.handle().find_raw_batches(**find, session=session) as cursor:
-            yield from cursor
+
+def _replies(handle: Handle, find: Find, session: ClientSession) -> Generator[Any, None, None]:
+    """Give the server's replies, each of which is the BSON of some documents."""
+    with handle.find_raw_batches(**find, session=session) as cursor:
+        yield from cursor
 
 
 def keys_of(ids: pa.Array) -> list[bytes]:
