@@ -25,7 +25,11 @@ class _Parser(PostgresParser):
 
     # To DataFusion `^` is XOR, which binds more loosely than `+`. To Postgres it is a power.
     EXPONENT: ClassVar = {}
-    BITWISE: ClassVar = {**PostgresParser.BITWISE, TokenType.CARET: exp.BitwiseXor}
+    BITWISE: ClassVar = {
+        **PostgresParser.BITWISE,
+        TokenType.CARET: exp.BitwiseXor,
+        TokenType.XOR: exp.BitwiseXor,
+    }
 
     def _parse_unary(self) -> exp.Expr | None:
         return self._with_span(self._curr, super()._parse_unary())

@@ -172,7 +172,8 @@ def test_a_query_that_fails_only_for_made_up_values_loads(docs):
 
 
 def test_check_finds_containment_on_jsonb_in_a_pipeline_and_in_a_job(project):
-    DATABASES["postgres"](project).run("CREATE TABLE docs (id INT PRIMARY KEY, meta JSONB)")
+    database = DATABASES["postgres"](project)
+    database.run("CREATE TABLE docs (id INT PRIMARY KEY, meta JSONB)")
     project.lake()
     sql = """SELECT id FROM db.docs WHERE meta @> '{"a":1}'"""
     project.pipeline("find", sql)
@@ -182,3 +183,8 @@ def test_check_finds_containment_on_jsonb_in_a_pipeline_and_in_a_job(project):
 
     assert done.returncode
     assert (done.stdout + done.stderr).count("take arrays") == 2
+    # The error's advice works.
+    database.run("""INSERT INTO docs VALUES (1, '{"a":1}'), (2, '{}')""")
+    database.run(f"CREATE VIEW with_a AS {sql.replace('db.', '')}")
+    (project.pipelines / "find.yaml").unlink()
+    assert project.rows("SELECT id FROM db.with_a") == [(1,)]

@@ -115,7 +115,7 @@ def test_a_literal_that_is_meant_as_a_decimal_keeps_its_digits(numbers, sql, exp
         "SELECT g * 2 AS x, sum(id) AS s FROM t GROUP BY ALL ORDER BY s + 1",
         "SELECT a.id + 1, b.i32 + 1 FROM t a JOIN t b ON a.id = b.id + 1",
         "SELECT big + 1 - 1, i8 + i8 - i8, i32 * 2, -id, - -id, u + 1, id + NULL FROM t",
-        "SELECT id + g ^ 2, id * 2 || 'a', id + 1 << 2, id % 2 + 1, id /* a */ + /* b */ 1 FROM t",
+        "SELECT id + g ^ 2, id + 1 XOR g * 2, id * 2 || 'a', id + 1 << 2, id % 2 + 1, id /* a */ + /* b */ 1 FROM t",
         "SELECT CASE WHEN id > 1 THEN big + 1 END, [7, 8, 9][g + 1], unnest([1, 2]) + id FROM t",
         "SELECT DATE '2026-01-09' + id - DATE '2026-01-01' + 1, span - span FROM t",
         "SELECT TIMESTAMP '2026-01-01' + INTERVAL '1' DAY + INTERVAL '1 day' - INTERVAL 2 HOUR",
