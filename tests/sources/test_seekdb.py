@@ -89,3 +89,13 @@ def test_the_example_in_the_manual_runs(project, database):
     with pytest.raises(SkardiError) as caught:
         project.run_here("load")
     assert caught.value.error_type == "non_transactional_destination"
+
+
+def test_a_number_in_json_arrives_exactly_or_is_refused(project, database):
+    database.run("CREATE TABLE t (id BIGINT PRIMARY KEY, doc JSON)")
+
+    with pytest.raises(SkardiError, match="would be rounded"):
+        project.call("INSERT INTO db.t VALUES (1, '[12345678901234567890.12]')")
+    project.call("INSERT INTO db.t VALUES (2, '[449.49106478873813]')")
+
+    assert database.run("SELECT * FROM t") == [(2, "[449.49106478873813]")]
