@@ -54,7 +54,7 @@ def execute_in_parts(
             if split.parts:
                 fact = Partitioned(len(split.parts), split.explanation)
                 ledger.record_for(attempt, partial(decisions.proceed, fact=fact))
-                stage = partial(sink.stage_pieces, attempt.run_id, split.schema, gather)
+                stage = partial(sink.stage_pieces, attempt.run_id, split.schema, gather, stop)
                 return commit(ledger, attempt, sink, stage, stop, partial(as_expected, run))
             why = split.explanation
     ledger.record_for(attempt, partial(decisions.proceed, fact=Partitioned(1, why)))

@@ -90,12 +90,16 @@ class LanceSink:
     def stage(
         self, run_id: str, schema: pa.Schema, batches: Iterable[pa.RecordBatch], stop: Stop
     ) -> Staged:
-        return self.stage_pieces(run_id, schema, lambda stage: [stage(batches)])
+        return self.stage_pieces(run_id, schema, lambda stage: [stage(batches)], stop)
 
     def stage_pieces(
-        self, run_id: str, schema: pa.Schema, gather: Callable[[StagePiece], Sequence[Any]]
+        self,
+        run_id: str,
+        schema: pa.Schema,
+        gather: Callable[[StagePiece], Sequence[Any]],
+        stop: Stop | None = None,
     ) -> Staged:
-        staging = LanceStaging(self.path, run_id)
+        staging = LanceStaging(self.path, run_id, stop=stop)
         version = _NextVersion(self, run_id, partial(self._change, schema, staging))
         with self.errors(), ExitStack() as held:
             held.enter_context(staging.claim())

@@ -164,7 +164,11 @@ class Divisible(Sink, Protocol):
     """A sink whose rows many tasks can stage, for one commit."""
 
     def stage_pieces(
-        self, run_id: str, schema: pa.Schema, gather: Callable[[StagePiece], Sequence[Any]]
+        self,
+        run_id: str,
+        schema: pa.Schema,
+        gather: Callable[[StagePiece], Sequence[Any]],
+        stop: Stop | None = None,
     ) -> Staged:
         """`gather` has each piece staged, and returns their results in order."""
 

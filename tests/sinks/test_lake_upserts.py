@@ -129,7 +129,6 @@ def assert_stops(project, lake, mode, stop, when_staged):
 
 
 @pytest.mark.parametrize("mode", [UPSERT, OVERWRITE], ids=["upsert", "overwrite"])
-@pytest.mark.parametrize("lake", [Iceberg, Delta], indirect=True)
 def test_a_stop_after_the_rows_are_staged_ends_the_write(project, lake, mode):
     put(project.sink("t"), pa.table({"k": [1, 2], "p": [0, 0]}))
     stop = Stop()
@@ -137,7 +136,6 @@ def test_a_stop_after_the_rows_are_staged_ends_the_write(project, lake, mode):
     assert_stops(project, lake, mode, stop, stop.request)
 
 
-@pytest.mark.parametrize("lake", [Iceberg, Delta], indirect=True)
 def test_a_stop_during_the_join_ends_an_upsert_before_its_next_step(project, lake, monkeypatch):
     put(project.sink("t"), pa.table({"k": [1, 2], "p": [0, 0]}))
     stop, match, finished = Stop(), KeyJoin.match, []
