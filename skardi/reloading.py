@@ -80,6 +80,7 @@ def _refusal(bench: Workbench, job: Job) -> SkardiError | None:
     try:
         resolve(job.spec.destination, bench.setup.context)
         try_out(job.placeholders(bench), partial(bench.engine.schema, job.query))
+        bench.engine.check_runnable(job.query, job.placeholders(bench))
     except SkardiError as error:
         return None if error.error_type is ErrorType.DATA_SOURCE_ERROR else error
     return None

@@ -55,6 +55,7 @@ def check_jobs(bench: Workbench, jobs: Iterable[Job], problems: Problems) -> Non
         _check_declarations(parameters, problems)
         with _planning(job.spec.query.origin, problems, False):
             schema = try_out(parameters, partial(bench.engine.schema, job.query))
+            bench.engine.check_runnable(job.query, parameters)
         if schema is not None and pa.null() not in schema.types:
             with problems.noted((job.spec.incremental or job.spec.query).origin):
                 check_declared_columns(job, schema)

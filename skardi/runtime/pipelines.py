@@ -99,7 +99,10 @@ class Pipelines:
             ):
                 arguments = self.bind(pipeline, given)
                 if pipeline.write is not None:
-                    with writes.blaming_parameters(arguments.values, bool(pipeline.spec.secrets)):
+                    with (
+                        writes.blaming_parameters(arguments.values, bool(pipeline.spec.secrets)),
+                        self._bench.engine.blaming(pipeline.query, arguments),
+                    ):
                         return self._write(pipeline, pipeline.write, arguments, caller, stop)
                 table = self._read(pipeline, arguments, stop)
                 if opens_shortcut:

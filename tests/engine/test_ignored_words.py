@@ -188,3 +188,13 @@ def test_check_finds_containment_on_jsonb_in_a_pipeline_and_in_a_job(project):
     database.run(f"CREATE VIEW with_a AS {sql.replace('db.', '')}")
     (project.pipelines / "find.yaml").unlink()
     assert project.rows("SELECT id FROM db.with_a") == [(1,)]
+
+
+def test_check_finds_a_job_that_plans_but_can_never_run(docs):
+    docs.lake()
+    docs.job("copy", "SELECT date_trunc('eon', day) AS eon FROM t")
+
+    done = docs.cli("check", "--ctx", "ctx.yaml", "--jobs", "jobs")
+
+    assert done.returncode
+    assert "granularity: 'eon'" in done.stdout + done.stderr

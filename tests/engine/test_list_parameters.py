@@ -180,3 +180,23 @@ def test_lists_reach_postgres_and_bad_values_are_400s_over_http(project):
         False,
     )
     assert server.post("/drop/execute", given).body["data"] == [{"count": 1}]
+
+
+@pytest.mark.parametrize(
+    ("sql", "value"),
+    [
+        ("DELETE FROM db.w WHERE s ~ {x}", "("),
+        ("UPDATE db.w SET s = regexp_replace(s, {x}, '')", "["),
+        ("INSERT INTO db.w (id) VALUES (CAST({x} AS TINYINT))", 1000),
+    ],
+)
+def test_a_value_that_makes_a_write_fail_is_refused_by_name(project, sql, value):
+    project.database(
+        "db", "CREATE TABLE w (id INTEGER PRIMARY KEY, s TEXT); INSERT INTO w VALUES (1, 'a')"
+    )
+
+    with pytest.raises(SkardiError, match="for 'x'") as raised:
+        project.call(sql, x=value)
+
+    assert raised.value.error_type == "parameter_validation_error"
+    assert project.rows("SELECT * FROM db.w") == [(1, "a")]
