@@ -7,7 +7,7 @@ from skardi.domain.errors import SkardiError
 from skardi.domain.specs import Meaning, Semantics, SourceSpec
 from skardi.domain.urls import without_credentials
 from skardi.engine.catalog import Catalog, Reference
-from skardi.sources.protocol import Database
+from skardi.sources.protocol import Database, StreamedTable
 
 
 def describe_source(catalog: Catalog, spec: SourceSpec, semantics: Semantics) -> dict[str, Any]:
@@ -44,6 +44,7 @@ def describe_table(catalog: Catalog, reference: Reference, semantics: Semantics)
         name = f"{name}.{found.name.schema}.{found.name.table}"
     general = semantics.get(spec.name, Meaning())
     own = semantics.get(name, general)
+    required = found.table.required if isinstance(found.table, StreamedTable) else frozenset()
     columns = {**general.columns, **own.columns}
     return {
         "name": name,
@@ -52,7 +53,7 @@ def describe_table(catalog: Catalog, reference: Reference, semantics: Semantics)
             {
                 "name": field.name,
                 "type": type_name(field.type),
-                "nullable": field.nullable,
+                "nullable": field.nullable and field.name not in required,
                 "description": columns.get(field.name),
             }
             for field in found.table.schema

@@ -4,7 +4,7 @@ from functools import partial
 from typing import ClassVar
 
 from skardi.databases.mongo.collection import OPTIONS, Collection
-from skardi.databases.mongo.layout import Layout
+from skardi.databases.mongo.layout import ID, Layout
 from skardi.domain.specs import SourceSpec, TableName
 from skardi.sources.protocol import StreamedTable, Table
 
@@ -32,6 +32,7 @@ class MongoSource:
             warnings,
             statement=partial(self._collection.statement, layout),
             can_be_interrupted=True,
+            required=frozenset(() if layout.is_view else (ID, self._collection.key)),
         )
         self._known = layout, table
         return table

@@ -68,6 +68,9 @@ class StreamedTable:
     can_be_interrupted: bool = False
     sharing: "Sharing | None" = None
     quick: Quick | None = None
+    required: frozenset[str] = frozenset()
+    """The key's columns, and others that every row must have. Only descriptions use this: the
+    schema stays nullable, so that no plan or destination relies on it."""
 
 
 Table = NativeTable | StreamedTable

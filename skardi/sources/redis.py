@@ -27,5 +27,6 @@ class RedisSource:
                 warnings,
                 statement=hashes.statement,
                 can_be_interrupted=True,
+                required=frozenset([hashes.key]),
             )
         return known

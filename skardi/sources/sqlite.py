@@ -72,6 +72,9 @@ class _SqliteTable:
             statement=partial(statement, self.info, keys=piece),
             can_be_interrupted=self.file.can_be_interrupted and not is_computed,
             sharing=self,
+            required=frozenset(self.info.key).union(
+                c.name for c in self.info.columns if c.is_required
+            ),
         )
 
     def hold(self, scope: ScanScope) -> Held:
