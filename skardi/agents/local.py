@@ -75,7 +75,10 @@ def _execute(
     limits, limit = runtime.bench.setup.limits, runtime.pipelines.time_limit()
     with stop.interrupts(limit.request):
         answer = runtime.pipelines.execute(pipeline.spec.name, given, caller, limit)
-    table, warnings = answer.table, pipeline.warnings(runtime.bench)
+    table, warnings = (
+        answer.table,
+        list(dict.fromkeys([*pipeline.warnings(runtime.bench), *answer.warnings])),
+    )
     lines = b"".join(as_json_lines(table.schema, table[: limits.max_mcp_rows].to_batches()))
     result = _cut("data", lines.split(b"\n")[:-1], table.num_rows, limits)
     return result | {

@@ -34,12 +34,16 @@ class UnreadFields:
 
     def report(self, names: set[str], scope: ScanScope) -> None:
         """Warn of the fields that a scan has met, once for each query."""
+        was_known = names <= self._names
         self.remember(names)
         with scope.turn(self):
             reported: set[str] = scope.shared(self, lambda: nullcontext(set()))
             new = _add_some(reported, names)
         if new:
-            log.warning(self._message(new))
+            scope.warnings.append(self._message(new))
+            # A server's look-ups would otherwise repeat the line with each request.
+            if not (scope.is_one_scan and was_known):
+                log.warning(self._message(new))
 
     def warnings(self, columns: Container[str]) -> tuple[str, ...]:
         """Return the warning for the remembered fields that still have no column, if any."""

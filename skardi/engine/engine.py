@@ -30,6 +30,8 @@ from skardi.system.stop import Stop
 class Rows:
     schema: pa.Schema
     batches: Iterator[pa.RecordBatch]
+    warnings: Sequence[str] = ()
+    """What the scans have found so far. It is complete once the batches have been read."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -111,7 +113,8 @@ class Engine:
                 planned = plan(session)
             schema = query.result_schema(planned.schema)
             batches = _within_memory(session.stream(planned), frugally(False), frugally(True))
-            yield Rows(schema, (pa.record_batch(each.columns, schema=schema) for each in batches))
+            named = (pa.record_batch(each.columns, schema=schema) for each in batches)
+            yield Rows(schema, named, scope.warnings)
 
     @contextmanager
     def split(self, query: Query, arguments: Arguments, count: int, stop: Stop) -> Iterator[Split]:
@@ -161,7 +164,8 @@ class Engine:
             closing(table.scan(scan, scope)) as batches,
         ):
             picked = ([batch[column] for _, column in shape.outputs] for batch in batches)
-            yield Rows(schema, (pa.record_batch(arrays, schema=schema) for arrays in picked))
+            named = (pa.record_batch(arrays, schema=schema) for arrays in picked)
+            yield Rows(schema, named, scope.warnings)
 
     @contextmanager
     def blaming(self, query: Query, arguments: Arguments) -> Iterator[None]:

@@ -1,7 +1,7 @@
 """Pipelines, from a request to its answer. Every surface calls this."""
 
 import threading
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
@@ -39,6 +39,8 @@ _QUERY_ERRORS = (
 class Answer:
     table: pa.Table
     write_id: str | None = None
+    warnings: Sequence[str] = ()
+    """Those of this request's scans. The pipeline has those that were known beforehand."""
 
 
 class Pipelines:
@@ -104,10 +106,10 @@ class Pipelines:
                         self._bench.engine.blaming(pipeline.query, arguments),
                     ):
                         return self._write(pipeline, pipeline.write, arguments, caller, stop)
-                table = self._read(pipeline, arguments, stop)
+                table, warnings = self._read(pipeline, arguments, stop)
                 if opens_shortcut:
                     self._shortcuts.open(pipeline, arguments, table.num_rows)
-                return Answer(table)
+                return Answer(table, warnings=warnings)
         except SkardiError as error:
             raise self._as_answered(error, stop) from error
 
@@ -126,11 +128,14 @@ class Pipelines:
                     stop.request()
             self._changed.wait_for(lambda: not any(self._active.values()))
 
-    def _read(self, pipeline: Pipeline, arguments: Arguments, stop: Stop) -> pa.Table:
+    def _read(
+        self, pipeline: Pipeline, arguments: Arguments, stop: Stop
+    ) -> tuple[pa.Table, list[str]]:
         bench, sql = self._bench, pipeline.spec.sql
         if bench.engine.is_tame(pipeline.query, arguments):
             return read(bench, stop, sql, arguments)
-        return call_on(self._killable, stop, read, bench.setup, sql, arguments)
+        table, warnings = call_on(self._killable, stop, read, bench.setup, sql, arguments)
+        return table, warnings
 
     def _write(
         self, pipeline: Pipeline, write: Write, arguments: Arguments, caller: Caller, stop: Stop

@@ -34,7 +34,10 @@ def with_optional_filters(
 
 
 @one_look()
-def read(bench: Workbench, stop: Stop, sql: str, arguments: Arguments) -> pa.Table:
+def read(
+    bench: Workbench, stop: Stop, sql: str, arguments: Arguments
+) -> tuple[pa.Table, list[str]]:
+    """Return the rows, and the warnings of the scans that read them."""
     limits, batches = bench.setup.limits, []
     count = size = 0
     with bench.engine.answer(bench.query(sql), arguments, stop) as rows:
@@ -48,7 +51,7 @@ def read(bench: Workbench, stop: Stop, sql: str, arguments: Arguments) -> pa.Tab
                 raise _too_large("max_result_rows", limits.max_result_rows)
             if size > limits.max_result_bytes:
                 raise _too_large("max_result_bytes", limits.max_result_bytes)
-    return pa.Table.from_batches(batches, schema)
+    return pa.Table.from_batches(batches, schema), list(rows.warnings)
 
 
 def _too_large(limit: str, value: int) -> SkardiError:

@@ -158,6 +158,7 @@ def _response(answer: Answer, warnings: list[str], media_type: str, began: float
     table, write_id = answer.table, answer.write_id
     content = b"".join(_FORMATS.get(media_type, formats.as_json)(table.schema, table.to_batches()))
     if media_type == _JSON:
+        warnings = list(dict.fromkeys([*warnings, *answer.warnings]))
         content = _envelope(Rendered(content, table.num_rows, warnings), began, write_id)
     elif media_type == "text/csv":
         media_type += "; charset=utf-8"

@@ -15,6 +15,8 @@ class ScanScope:
     def __init__(self, stop: Stop, *, is_one_scan: bool = False) -> None:
         self.stop = stop
         self.is_one_scan = is_one_scan
+        self.warnings: list[str] = []
+        """What the scans have found that the caller should know."""
         self._lock = threading.RLock()
         self._stack = ExitStack()
         self._shared: dict[Hashable, Any] = {}

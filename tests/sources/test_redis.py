@@ -169,3 +169,17 @@ def test_a_field_that_the_key_column_hides_is_named_in_a_warning(server, project
 
     server.source(project, key_space=prefix.partition(":")[0], key_column="key")
     assert project.rows("SELECT * FROM t") == [("1", "other")]
+
+
+def test_the_answer_that_leaves_a_field_out_carries_the_warning(server, project):
+    prefix = server.source(project)
+    fill(server, prefix, range(1500))
+    *_, last = server.client.scan_iter(f"{prefix}*", 1000)
+    server.client.hset(last, "rare", "x")
+    project.pipeline("in_a_worker", "SELECT * FROM t ORDER BY id LIMIT 1")
+    project.pipeline("in_the_server", "SELECT * FROM t")
+    served = project.serve(jobs=False)
+
+    for name in ("in_a_worker", "in_the_server", "in_the_server"):
+        [warning] = served.post(f"/{name}/execute").body["warnings"]
+        assert "'rare'" in warning
