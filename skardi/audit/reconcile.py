@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass, field
 
 from skardi.databases.receipts import table_is_optional
-from skardi.domain.decisions import Landed, Unknown, Verdict
+from skardi.domain.decisions import Landed, NotLanded, Unknown, Verdict
 from skardi.domain.errors import SkardiError
 from skardi.domain.run import Run
 from skardi.domain.specs import Destination
@@ -92,6 +92,10 @@ def _compare(run: Run, place: _Place, report: Report) -> None:
                 f"and its receipt in '{place.name}' says {rows}"
             )
             return
+    elif committed and listed is not None and "table" in (run.commit_started.receipt or {}):
+        # The write put a row in this receipts table. If another server answers now and lacks that
+        # row, it cannot say what became of the commit, but it does lack the committed rows.
+        verdict = NotLanded()
     else:
         verdict = ask(place.sink, run.id, run.commit_started)
     if isinstance(verdict, Unknown) and verdict.is_fault:

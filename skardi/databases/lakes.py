@@ -16,6 +16,8 @@ from skardi.domain.specs import SourceSpec
 
 RECEIPT, ATTEMPT = "skardi.run_id", "skardi.attempt"
 BATCH_ROWS = 8192
+RECENT_VERSIONS = 200
+"""How far back a run looks for an overwrite. The run before it has seen the older versions."""
 _MOST_VALUES = 200
 
 

@@ -40,5 +40,9 @@ def of_job(tx: Transaction, job: str) -> list[Watermark]:
     return list(map(_mark, WATERMARKS.select(tx, "WHERE job = ? ORDER BY parameters", [job])))
 
 
+def of_subject(tx: Transaction, subject: str) -> list[Watermark]:
+    return list(map(_mark, WATERMARKS.select(tx, "WHERE subject = ?", [subject])))
+
+
 def _mark(row: dict[str, Any]) -> Watermark:
     return Watermark(**row | {name: orjson.loads(row[name]) for name in ("parameters", "value")})

@@ -11,7 +11,7 @@ import shlex
 import sqlite3
 import weakref
 from collections import Counter
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from typing import Any
 
 import orjson
@@ -24,11 +24,14 @@ from skardi.domain.decisions import NotLanded, Unknown
 from skardi.domain.errors import ErrorType, SkardiError, excerpt
 from skardi.domain.events import Manual, Submitted
 from skardi.domain.specs import WriteMode
+from skardi.domain.watermarks import subject_of
 from skardi.engine.inference import kind_named
 from skardi.engine.parameters import Arguments
+from skardi.projections import watermarks
 from skardi.runtime import cursors
 from skardi.runtime.loaded_rows import LoadedRows, digests_of
 from skardi.runtime.setup import Workbench
+from skardi.sinks.protocol import KeepsHistory
 from skardi.system.scope import ScanScope
 from skardi.system.stop import Stop
 
@@ -59,7 +62,6 @@ class DestinationCheck:
         self._is_on = not submitted.increment.skips_check
         self._expects_rows = self._is_on and loaded.is_as_committed and self._manual != Manual.SET
         self._surplus: _Surplus | None = None
-        self._unknown_run: str | None = None
         self._has_skipped = False
 
     def inspect(self) -> None:
@@ -85,17 +87,17 @@ class DestinationCheck:
             )
 
     def require_receipt(self) -> None:
-        """Refuse a lake that is not the one that the watermark's run committed to.
+        """Refuse a lake that has been replaced since the watermark's run committed to it.
 
         The commit calls this again under the lock. A database's receipts may have been pruned.
         """
-        if self._expects_rows and self._sink.IS_LAKE:
+        sink = self._sink
+        if self._expects_rows and isinstance(sink, KeepsHistory):
             run = self._bench.ledger.run(self._mark["run_id"])
             assert run.commit_started is not None
-            verdict = self._sink.find(run.id, run.commit_started)
-            if isinstance(verdict, NotLanded) or (
-                isinstance(verdict, Unknown) and verdict.is_fault
-            ):
+            verdict = sink.find(run.id, run.commit_started)
+            is_gone = isinstance(verdict, Unknown) and verdict.is_fault
+            if is_gone or isinstance(verdict, NotLanded) or sink.was_replaced_since(run.id):
                 raise self._behind()
 
     def rows_to_write(self, batch: pa.RecordBatch) -> pa.RecordBatch:
@@ -143,13 +145,25 @@ class DestinationCheck:
         return counts["past"] > 0 or counts["at"] > ties or counts["null"] > nulls
 
     def _is_accounted_for(self) -> bool:
-        """Whether the surplus comes from other runs of this ledger, or a person has accepted it."""
+        """Whether equal rows are to be expected, and the receipts show no unknown commit."""
         if self._manual == Manual.CATCH_UP:
             return False
+        if self._manual == Manual.SET:
+            return self._unknown_run(self._sink.receipts()) is None
+        with self._bench.ledger.store.reading() as tx:
+            marks = watermarks.of_subject(tx, subject_of(self._submitted))
+        # A first run appends beside what plain jobs wrote, unless it repeats another watermark.
+        # A later run shares its table only with other watermarks.
+        is_first = self._mark["run_id"] is None
+        is_shared = any(mark.id != self._increment.stream for mark in marks)
+        if is_first == is_shared:
+            return False
         receipts = self._sink.receipts() or {}
-        self._unknown_run = self._bench.ledger.first_uncommitted(receipts)
-        is_complete = self._mark["run_id"] in receipts
-        return self._unknown_run is None and (is_complete or self._manual == Manual.SET)
+        is_complete = bool(receipts) if is_first else self._mark["run_id"] in receipts
+        return is_complete and self._unknown_run(receipts) is None
+
+    def _unknown_run(self, receipts: Collection[str] | None) -> str | None:
+        return self._bench.ledger.first_uncommitted(receipts or ())
 
     def _read_surplus(self) -> "_Surplus":
         known, tail = self._loaded.digests, ""
@@ -200,11 +214,13 @@ class DestinationCheck:
         )
 
     def _ahead(self) -> SkardiError:
+        unknown = self._unknown_run(self._sink.receipts())
         why = (
-            f"It has the receipt of run {self._unknown_run}, whose commit this ledger lacks, as "
+            f"It has the receipt of run {unknown}, whose commit this ledger lacks, as "
             "after a restore of the ledger"
-            if self._unknown_run
-            else "The ledger may have been restored, or the job's name or parameters changed"
+            if unknown
+            else "Another writer may have loaded them, the ledger may have been restored, or the "
+            "job's name or parameters may have changed"
         )
         return cursors.refusal(
             f"'{self._submitted.destination.name}' already has rows that this run would append, "

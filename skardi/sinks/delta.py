@@ -3,7 +3,7 @@
 import re
 from collections.abc import Iterator, Sequence
 from functools import partial
-from itertools import repeat
+from itertools import islice, repeat
 from pathlib import Path
 from typing import Any
 from urllib.parse import unquote
@@ -17,7 +17,7 @@ from pyarrow import types as t
 from skardi.columns.types import is_text, type_name
 from skardi.databases import delta
 from skardi.databases.delta_files import check_file, names_in
-from skardi.databases.lakes import BATCH_ROWS, RECEIPT
+from skardi.databases.lakes import BATCH_ROWS, RECEIPT, RECENT_VERSIONS
 from skardi.domain.decisions import Landed, NotLanded, Unknown, Verdict
 from skardi.domain.events import CommitStarted
 from skardi.domain.specs import WriteMode
@@ -153,6 +153,18 @@ class DeltaSink(ParquetLake[DeltaTable]):
         if self.has_files_of(table, run_id):
             return Landed(str(version))
         return Unknown("the version of the table that could hold its receipt has been cleaned up")
+
+    def was_replaced_since(self, run_id: str) -> bool:
+        with self._library():
+            table = self.load()
+            for info in islice(() if table is None else self.history(table), RECENT_VERSIONS):
+                operation, how = info.get("operation", ""), info.get("operationParameters") or {}
+                if info.get(RECEIPT) == run_id or operation == "RESTORE":
+                    break  # A restore may have taken an overwrite back.
+                is_whole = how.get("mode") == "Overwrite" and not how.get("predicate")
+                if is_whole or "REPLACE TABLE" in operation:
+                    return True
+        return False
 
     def history(self, table: DeltaTable) -> Iterator[dict[str, Any]]:
         for version in range(table.version(), -1, -1):

@@ -5,6 +5,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
+from itertools import islice
 from pathlib import Path
 from typing import Any
 
@@ -28,6 +29,7 @@ from pyiceberg.io.pyarrow import (
 from pyiceberg.manifest import DataFile, DataFileContent, FileFormat
 from pyiceberg.schema import assign_fresh_schema_ids
 from pyiceberg.table import FileScanTask, Table, Transaction
+from pyiceberg.table.snapshots import ancestors_of
 from pyiceberg.table.update import AssertCreate, AssertTableUUID
 from pyiceberg.typedef import Record
 from sqlalchemy import text
@@ -35,7 +37,7 @@ from sqlalchemy.exc import IntegrityError
 
 from skardi.databases.iceberg import files
 from skardi.databases.iceberg.place import TableAddress, draft_of, local_path
-from skardi.databases.lakes import RECEIPT, chunks_of
+from skardi.databases.lakes import RECEIPT, RECENT_VERSIONS, chunks_of
 from skardi.domain.decisions import Landed, NotLanded, Unknown, Verdict
 from skardi.domain.errors import ErrorType, SkardiError
 from skardi.domain.events import CommitStarted
@@ -207,6 +209,18 @@ class IcebergSink(ParquetLake[Table]):
         if self.has_files_of(table, run_id):
             return Landed()
         return Unknown("snapshots of the table that could hold its receipt have expired")
+
+    def was_replaced_since(self, run_id: str) -> bool:
+        """Look for a snapshot with no rows, since Iceberg also calls a DELETE an overwrite."""
+        with self._library():
+            table = self.load()
+            past = () if table is None else ancestors_of(table.current_snapshot(), table.metadata)
+            for snapshot in islice(past, RECENT_VERSIONS):
+                if snapshot.summary is None or snapshot.summary[RECEIPT] == run_id:
+                    break
+                if snapshot.summary["total-records"] == "0":
+                    return True
+        return False
 
     def _wait_for_commits(self) -> None:
         """Postgres may still be at work on the COMMIT of a writer that has died."""

@@ -13,7 +13,7 @@ from pyarrow import types as t
 
 from skardi.columns import fit
 from skardi.columns.types import plain, quote, type_name
-from skardi.databases.lakes import RECEIPT
+from skardi.databases.lakes import RECEIPT, RECENT_VERSIONS
 from skardi.databases.lance import (
     open_dataset,
     reason,
@@ -163,6 +163,19 @@ class LanceSink:
         if _fragments(dataset, run_id):
             return Landed()
         return Unknown("versions of the dataset that could hold its receipt have been cleaned up")
+
+    def was_replaced_since(self, run_id: str) -> bool:
+        dataset = open_dataset(self.spec)
+        latest = 0 if dataset is None else dataset.version
+        for version in range(latest, 0, -1)[:RECENT_VERSIONS]:
+            transaction = transaction_of(dataset, version)
+            if transaction is None or receipt_of(transaction) == run_id:
+                break
+            if isinstance(transaction.operation, lance.LanceOperation.Restore):
+                break  # It may have taken an overwrite back.
+            if isinstance(transaction.operation, lance.LanceOperation.Overwrite):
+                return True
+        return False
 
     def receipts(self) -> dict[str, int | None]:
         dataset = open_dataset(self.spec)

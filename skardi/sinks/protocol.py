@@ -184,3 +184,11 @@ class Undoable(Sink, Protocol):
         """Refuse unless exactly that run's rows, all of them, can be taken out."""
 
     def stage_undo(self, undo_id: str, run_id: str, rows: int) -> Staged: ...
+
+
+@runtime_checkable
+class KeepsHistory(Sink, Protocol):
+    """A lake, whose versions say what became of a commit."""
+
+    def was_replaced_since(self, run_id: str) -> bool:
+        """Whether one of the `RECENT_VERSIONS` replaced every row, after that run's commit."""

@@ -44,6 +44,7 @@ class _RemoteTable:
             can_be_interrupted=True,
             sharing=self,
             quick=partial(self.server.quick_scans, self.described),
+            required=frozenset(c.name for c in self.described.columns if not c.is_nullable),
         )
 
     def hold(self, scope: ScanScope) -> Held:

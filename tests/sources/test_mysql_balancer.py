@@ -7,6 +7,7 @@ from contextlib import ExitStack, closing
 import pyarrow as pa
 import pytest
 
+from skardi.audit.reconcile import reconcile
 from skardi.databases import receipts
 from skardi.domain.callers import Caller
 from skardi.domain.decisions import Landed, NotLanded, Unknown
@@ -152,3 +153,13 @@ def test_a_server_that_folds_names_lists_tables_that_can_be_read(project, pair, 
     assert project.rows("SELECT n FROM db.Shop.Items WHERE n = 7") == []
     with pytest.raises(SkardiError, match="not found"):
         project.rows('SELECT * FROM db."_SKARDI_RECEIPTS"')
+
+
+def test_reconcile_reports_a_write_that_a_failover_lost(project, pair, balancer):
+    project.call("INSERT INTO db.items VALUES (1)")
+    balancer.serve(pair[1].port)
+    bench = project.load().bench
+
+    [problem] = reconcile(bench.ledger, bench.sinks).disagreements
+
+    assert "committed in the log, but 'db' has no receipt" in problem

@@ -20,3 +20,9 @@ def test_mongo_and_redis_show_their_keys(project):
     redis.server().source(project, "r", columns="v")
 
     assert (required(project, "m"), required(project, "r")) == (["sku", "_id"], ["id"])
+
+
+def test_a_database_server_shows_its_key_and_its_required_columns(project, remote):
+    remote.run("CREATE TABLE t (id INT PRIMARY KEY, a INT NOT NULL DEFAULT 1, b INT)")
+
+    assert required(project, "db", "t") == ["id", "a"]

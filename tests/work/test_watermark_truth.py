@@ -11,7 +11,7 @@ import lance
 import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
-from deltalake import DeltaTable
+from deltalake import DeltaTable, write_deltalake
 
 from skardi.runtime import watermarks
 from skardi.runtime.loaded_rows import DigestLog
@@ -166,6 +166,33 @@ def test_a_dataset_that_was_replaced_is_refused(project, in_place, kept):
     lance.write_dataset(other, site.destination.path, mode="overwrite" if in_place else "create")
 
     assert "replaced" in site.refusal()
+
+
+@pytest.mark.parametrize("sink", SINKS[:3])
+def test_an_overwrite_that_keeps_the_row_at_the_watermark_is_refused(project, sink):
+    site = Site(project, sink)
+    site.add(1, 2, 3), site.load()
+    last, lake = pa.table({"batch": ["a"], "n": [3]}), site.destination
+    if sink == "lance":
+        lance.write_dataset(last, lake.path, mode="overwrite")
+    elif sink == "delta":
+        write_deltalake(lake.path, last, mode="overwrite")
+    else:
+        with lake.opened() as table:
+            table.overwrite(last)
+
+    assert "replaced" in site.refusal()
+
+    site.tell(watermarks.reset, None, catches_up=True)
+    assert [site.load(), site.load(), site.rows()] == [2, 0, [1, 2, 3]]
+
+
+def test_rows_that_a_full_copy_has_brought_are_not_appended_again(project):
+    site = Site(project, "sqlite")
+    site.declare("SELECT * FROM src.t", "copy", None, mode="overwrite")
+    site.add(1), site.load(), site.add(2), site.load("copy")
+
+    assert "already has rows" in site.refusal()
 
 
 def test_a_dataset_that_is_deleted_during_a_run_is_not_created_from_the_increment(project):
