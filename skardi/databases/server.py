@@ -172,6 +172,11 @@ class DatabaseServer(ABC, Generic[AnyLink]):
         with self.briefly(scope.stop) as link:
             yield link, None
 
+    @contextmanager
+    def selecting_for(self, link: AnyLink) -> Iterator[None]:
+        """Surround the planning and running of a query that chooses rows for this open write."""
+        yield
+
     def login(self) -> dict[str, str]:
         return logins.login(self.spec)
 

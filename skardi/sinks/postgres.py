@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import closing
 from dataclasses import replace
 from typing import Any
 
@@ -17,7 +18,8 @@ from skardi.databases.postgres.server import Postgres
 from skardi.databases.statements import Statement
 from skardi.databases.tables import Column, ServerTable
 from skardi.domain.specs import TableName, WriteMode
-from skardi.sinks.protocol import Keyed, Matching
+from skardi.sinks import server_modes
+from skardi.sinks.protocol import Keyed, Matching, Staged
 from skardi.sinks.refusals import not_transactional
 from skardi.sinks.server import ServerSink
 from skardi.system.stop import Stop
@@ -55,6 +57,19 @@ class PostgresSink(ServerSink):
                 f"{receipts.TABLE} exists, but this login cannot use it; it must be an ordinary "
                 "table without row security, on which the login has SELECT and INSERT"
             )
+
+    def stage(
+        self, run_id: str, schema: pa.Schema, batches: Iterable[pa.RecordBatch], stop: Stop
+    ) -> Staged:
+        if self._is_job or not self._is_pooled(stop):
+            return super().stage(run_id, schema, batches, stop)
+        # The query may need a session of the same pool, so it runs before the write takes one.
+        with closing(server_modes.spooled(batches)) as spool:
+            return super().stage(run_id, schema, spool, stop)
+
+    def _is_pooled(self, stop: Stop) -> bool:
+        with self.server.lease(stop, writes=True) as link:
+            return link.is_pooled
 
     def write_receipt(self, link: PostgresLink, run_id: str, rows: int) -> Mapping[str, Any] | None:
         # A writer's lock does not keep a partition from being attached while the rows are sent.

@@ -85,7 +85,9 @@ class ServerSink:
                 if flags := tuple({c.name for c in tested if c.only_passes_for_boolean}):
                     deque(self.server.read(table, Scan(flags, rows.filter), scope), maxlen=0)
                 return self.server.write(link, sent.sql, [sent.parameters], [*columns, *tested])
-            with closing(Spool(rows.select(scope))) as spool:
+            with self.server.selecting_for(link):
+                spool = Spool(rows.select(scope))
+            with closing(spool):
                 changed = self._for_each(
                     link, sent, spool, [*columns, *map(table.column, rows.key)]
                 )

@@ -109,6 +109,14 @@ def test_a_query_needs_one_session_however_many_tables_it_scans(project, db):
     assert sorted(found, key=repr) == sorted([(text,) for text in texts * 150], key=repr)
 
 
+def test_a_pipeline_that_reads_and_writes_needs_one_session(project, db):
+    with db.server.client(db.database) as other, other.transaction():
+        assert project.call("INSERT INTO db.a SELECT id + 1, v FROM db.b") == [(1,)]
+        assert project.call("UPDATE db.a SET v = upper(v) WHERE id + 0 = 2") == [(1,)]
+
+    assert db.run("SELECT v FROM a ORDER BY id") == [("of a",), ("OF B",)]
+
+
 def test_writes_that_hold_every_session_still_commit_with_a_proof(project, db):
     sink, rows = project.sink("db.a"), [pa.table({"id": [n]}) for n in (2, 3)]
     with ExitStack() as held:

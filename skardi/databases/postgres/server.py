@@ -3,6 +3,7 @@
 import threading
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
+from contextvars import ContextVar
 from dataclasses import dataclass, field
 from functools import partial
 from itertools import chain
@@ -50,6 +51,7 @@ _RECOVERY_CONFLICT_SOURCES = (
 )
 _MALFORMED_VALUES = ("22P02", "22007", "22008")
 _FLUSH_SECONDS, _POOLED_FLUSH_SECONDS = 30, 1
+_open_write: ContextVar[tuple[object, PostgresLink] | None] = ContextVar("open_write", default=None)
 
 
 @dataclass
@@ -128,6 +130,24 @@ class Postgres(DatabaseServer[PostgresLink]):
 
     def describe(self, link: PostgresLink, name: TableName) -> ServerTable | None:
         return catalog.describe(link, name, self._numeric_scale)
+
+    @contextmanager
+    def selecting_for(self, link: PostgresLink) -> Iterator[None]:
+        # Writes that each held one of a pooler's sessions and waited for another could deadlock.
+        token = _open_write.set((self.identity, link) if link.is_pooled else None)
+        try:
+            yield
+        finally:
+            _open_write.reset(token)
+
+    @contextmanager
+    def briefly(self, stop: Stop | None = None) -> Iterator[PostgresLink]:
+        if (write := _open_write.get()) and write[0] == self.identity:
+            with self.errors():
+                yield write[1]
+            return
+        with super().briefly(stop) as link:
+            yield link
 
     def extent(self, link: PostgresLink, table: ServerTable) -> Extent:
         # This locks it against TRUNCATE and ALTER, which no snapshot hides.
