@@ -48,6 +48,8 @@ _ISO = {Shape.DATE, Shape.TIMESTAMP, Shape.ZONED}
 _IP_ADDRESS = r"^(1\d\d|2[0-4]\d|25[0-5]|[1-9]\d?)(\.(1\d\d|2[0-4]\d|25[0-5])){3}$"
 _MOST_STRAYS = 3
 
+SCHEMA_ADVICE = "the source's `schema` can declare it `string`, or any type that fits every value"
+
 
 @dataclass(frozen=True, slots=True)
 class Conventions:
@@ -78,9 +80,10 @@ class NumberProfile:
 
     def __init__(self) -> None:
         self.whole_digits = self.scale = 0
-        self.rounds = self.beyond_int64 = False
-        self._is_scientific = False
-        self._all_printed_floats = True
+        self.beyond_int64 = self.is_scientific = False
+        self.non_float: str | None = None
+        """A number that no float is printed as."""
+        self._rounds_plain = False
 
     def add_plain(self, numbers: pa.Array) -> None:
         """Measure numbers that have no exponent."""
@@ -91,7 +94,9 @@ class NumberProfile:
         self.scale = max(self.scale, pc.max(pc.subtract(length, whole)).as_py() - 1)
         long = numbers.filter(pc.greater(length, FLOAT_DIGITS))
         if len(long):
-            self._add_rounded(parsing.rounded_by_float(long))
+            rounded = parsing.rounded_by_float(long)
+            self._rounds_plain |= len(rounded) > 0
+            self.non_float = self.non_float or parsing.first_non_float(rounded)
             try:
                 long.cast(pa.int64())
             except pa.ArrowInvalid:
@@ -99,22 +104,18 @@ class NumberProfile:
 
     def add_scientific(self, numbers: pa.Array) -> None:
         """Measure numbers that have an exponent, and NaN and the infinities."""
-        self._is_scientific = True
-        self._add_rounded(parsing.rounded_by_float(numbers))
-
-    def _add_rounded(self, rounded: pa.Array) -> None:
-        self.rounds |= len(rounded) > 0
-        if self._all_printed_floats:
-            self._all_printed_floats = all(parsing.is_printed_float(n.as_py()) for n in rounded)
+        self.is_scientific = True
+        rounded = parsing.rounded_by_float(numbers)
+        self.non_float = self.non_float or parsing.first_non_float(rounded)
 
     def exact_type(self, has_fraction: bool) -> pa.DataType | None:
         """Return the type that keeps every number, or None if only text does."""
-        if self._is_scientific:
-            rounds_whole = self.rounds and self.whole_digits > FLOAT_DIGITS
-            return pa.float64() if self._all_printed_floats and not rounds_whole else None
+        if self.is_scientific:
+            rounds_whole = self._rounds_plain and self.whole_digits > FLOAT_DIGITS
+            return None if self.non_float or rounds_whole else pa.float64()
         if not has_fraction and not self.beyond_int64:
             return pa.int64()
-        if has_fraction and not self.rounds:
+        if has_fraction and not self._rounds_plain:
             return pa.float64()
         scale = self.scale if has_fraction else 0
         return pa.decimal128(38, scale) if self.whole_digits + scale <= 38 else None
@@ -271,8 +272,7 @@ class Profile:
         kind = self._number_type(shapes, Shape.COMMA_OR_GROUP if comma else Shape.POINT_OR_GROUP)
         if kind is None:
             return _text(
-                "it has more digits than any number type keeps, so it is text; the source's "
-                "`schema` can name a type"
+                f"it has more digits than any number type keeps, so it is text; {SCHEMA_ADVICE}"
             )
         spelling = Spelling(kind, comma, (), self._conventions.gaps, checked=True)
         return Finding(replace(spelling, is_mark_unknown=not (marks or file_marks)), warning)

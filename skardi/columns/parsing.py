@@ -1,9 +1,12 @@
 """Turning a column of text into the type that it spells."""
 
+import math
 import re
 from dataclasses import dataclass
 from datetime import UTC, datetime
+from decimal import Decimal
 from functools import partial
+from itertools import filterfalse
 
 import pyarrow as pa
 import pyarrow.compute as pc
@@ -22,6 +25,9 @@ GROUPING = "[ '\u00a0\u202f\u2019]"
 
 FLOAT_DIGITS = 15
 """A float keeps every number of this many digits, within its range."""
+
+SMALL_DIGITS = 9
+"""A number with more digits than this before its point may be an id or a sum of money."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -98,19 +104,30 @@ def rounded_by_float(numbers: pa.Array) -> pa.Array:
     return suspects.filter(rounds_as_float(suspects))
 
 
-def is_printed_float(number: str) -> bool:
-    """Say whether a bare number is a float that was printed with more digits than it needs.
+def first_non_float(rounded: pa.Array) -> str | None:
+    """Return the first number, of those from `rounded_by_float`, that no float is printed as.
 
-    C's `%.17g` and NumPy's `%.18e` print such numbers. Reading one as a float gives back the very
-    value that the writer had.
+    C's `%.17g` and NumPy's `%.18e` print a float with more digits than it needs. Reading such a
+    number as a float gives back the very value that the writer had.
     """
-    digits, nearest = re.sub(r"[eE].*|\D", "", number).strip("0"), abs(float(number))
-    # The Grisu2 algorithm of several JSON libraries may print a 17th digit that is not the
-    # nearest. Large numbers get no such allowance, since they may be ids or sums of money.
-    if len(digits) <= 17 and 1e-300 < nearest < 1e9:
+    return next(filterfalse(_is_printed_float, (number.as_py() for number in rounded)), None)
+
+
+def _is_printed_float(number: str) -> bool:
+    nearest = abs(float(number))
+    digits = number.lower().partition("e")[0].replace(".", "").lstrip("-0").rstrip("0")
+    if not digits or f"{nearest:.{len(digits) - 1}e}".partition("e")[0].replace(".", "") == digits:
         return True
-    printed = f"{nearest:.{max(len(digits) - 1, 0)}e}"
-    return printed.partition("e")[0].replace(".", "") == (digits or "0")
+    # Some programs print floats inexactly. Only small numbers get the benefit of that doubt.
+    if not 1e-300 < nearest < 10**SMALL_DIGITS:
+        return False
+    written, shortest = Decimal(number).copy_abs(), Decimal(repr(nearest))
+    if abs(written - Decimal(nearest)) < Decimal(10) ** (written.adjusted() + 1 - len(digits)):
+        return True  # The last digit was rounded the other way, as pandas may round it.
+    # The Grisu2 algorithm of several JSON libraries may not choose the nearest last digit. It also
+    # misses the shortest form of a float if that lies almost halfway to the next float.
+    is_missed = abs(shortest - Decimal(nearest)) > 0.49 * math.ulp(nearest)
+    return len(digits) <= (17 if is_missed else len(shortest.as_tuple().digits))
 
 
 def _significant_digits(numbers: pa.Array) -> pa.Array:
@@ -155,7 +172,7 @@ def _numbers(text: pa.Array, spelling: Spelling) -> pa.Array:
             raise ValueError("a code, whose leading zero or plus would be lost")
         if spelling.is_mark_unknown and _any_matches(text, ","):
             raise ValueError("a comma that may be a decimal mark")
-        if is_float and not all(map(is_printed_float, rounded_by_float(bare).to_pylist())):
+        if is_float and first_non_float(rounded_by_float(bare)):
             raise ValueError("more digits than a float keeps")
     return numbers
 

@@ -94,7 +94,8 @@ class CsvSource(InferredSource):
         """Add one file's values to the profiles, and return its layout and the notes for `read`."""
         encoding = self.encoding_of(file, warnings)
         guesses: list[str] = []
-        layout = find_layout(read_text(file, encoding), self._layout_options, guesses)
+        options = replace(self._layout_options, is_tsv=".tsv" in file.name.lower())
+        layout = find_layout(read_text(file, encoding), options, guesses)
         for name in layout.names:
             profiles.setdefault(name, Profile(self._conventions))
         blanks = headers = 0

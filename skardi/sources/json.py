@@ -12,12 +12,13 @@ import orjson
 import pyarrow as pa
 from pyarrow import types as t
 
+from skardi.columns.inference import SCHEMA_ADVICE
 from skardi.columns.parsing import Spelling, parse
 from skardi.domain import object_stores
 from skardi.domain.errors import excerpt
 from skardi.sources.files.inferred import InferredSource, half_character
 from skardi.sources.files.json_blocks import Block, Number, blocks
-from skardi.sources.files.json_types import NoExactType, Survey
+from skardi.sources.files.json_types import NoExactType, Survey, ValueProfile
 from skardi.sources.files.text import Malformed
 from skardi.system.objects import Place
 
@@ -44,16 +45,12 @@ class JsonSource(InferredSource):
             warnings.append(f"an object has the key {key} twice, and only its last value is read")
         kinds, as_text = {}, []
         for name, column in survey.columns.items():
-            try:
-                kinds[name] = column.exact_type()
-            except NoExactType as reason:
-                kinds[name] = pa.string()
+            kind, warning = _column_type(column)
+            kinds[name] = pa.string() if kind is None else kind
+            if kind is None:
                 as_text.append(name)
-                if name not in self.overrides:
-                    warnings.append(
-                        f"column '{name}': {reason}, so it is text; the source's `schema` can "
-                        "name a type"
-                    )
+            if warning and name not in self.overrides:
+                warnings.append(f"column '{name}': {warning}")
         as_text += [n for n in self.overrides if kinds.get(n, pa.string()) != pa.string()]
         schema = pa.schema((name, self.overrides.get(name, kind)) for name, kind in kinds.items())
         return schema, {"encodings": encodings, "as_text": as_text}
@@ -80,6 +77,22 @@ class JsonSource(InferredSource):
                     for f in schema
                 ]
                 yield pa.record_batch(arrays, schema=schema)
+
+
+def _column_type(column: ValueProfile) -> tuple[pa.DataType | None, str | None]:
+    """Return a column's type, or None if it is read as text, and the warning that it needs."""
+    as_json = "declare it `string` in the source's `schema`"
+    try:
+        kind = column.choose_type()
+    except NoExactType as reason:
+        advice = f"to accept that, {as_json}" if column.is_nested else SCHEMA_ADVICE
+        return None, f"{reason}, so it is text; {advice}"
+    if number := column.rounded_number():
+        return kind, (
+            f"numbers such as {excerpt(number)} are rounded to floats; to read the column as JSON "
+            f"text with every digit, {as_json}"
+        )
+    return kind, None
 
 
 def _read(block: Block, schema: pa.Schema, as_text: set[str]) -> pa.Table:

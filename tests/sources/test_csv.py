@@ -251,13 +251,56 @@ def test_a_header_that_may_be_a_title_is_refused_with_advice_that_works(project,
         "#report\nname;town\nAnn;Oslo\n",
         "Our people;\nname;town\nAnn;Oslo\n",
         "Our people\nname,town\nAnn,Oslo\n",
+        "Report\nname,city\nAnn,Rome\n",
+        "Report\nWho,Where\nAnn,Rome\n",
+        "Report\nCustomers\nName,Where\nAnn,Rome\n",
+        "Export\nMade today\nWho\tWhere\nAnn\tRome\n",
+        "Report\nName;Where\nAnn;Rome\n",
+        "Report\nName, Where\nAnn, Rome\n",
+        'Report\n"Who";"Where"\n"Ann";"Rome"\n',
+        "Report\nwho|where\nAnn|Rome\nAnn|Oslo\n",
+        "Report\nWho;Where\n" + "Ann;Rome\n" * 10,
     ],
 )
 def test_a_title_is_skipped_where_something_shows_it_to_be_one(project, caplog, content):
     project.file("t.csv", content)
 
-    assert project.rows("SELECT name FROM t") == [("Ann",)]
+    assert [row[0] for row in project.rows("SELECT * FROM t")] == ["Ann"] * content.count("Ann")
     assert "above the header are skipped" in caplog.text
+
+
+@pytest.mark.parametrize(
+    ("name", "content"),
+    [
+        ("t.tsv", "Colours\nred,blue\ngreen,grey\n"),
+        ("t.csv", "Product Tags\nred;blue\ngreen;grey\n"),
+        ("t.csv", "Note\nPlain\nRed,Blue\nGreen,Grey\n"),
+        ("t.csv", "Name\nSmith,John\nDoe,Jane\n"),
+        ("t.csv", "Tags\nred,blue\nblue,grey\n"),
+        ("t.csv", "Place\nKansas City, Missouri\nSalem, Oregon\n"),
+    ],
+)
+def test_a_capital_letter_does_not_make_a_header_a_title(project, name, content):
+    (project.path / name).write_text(content)
+    project.source("t", "csv", name)
+
+    with pytest.raises(SkardiError, match=r"may be the header.*`delimiter"):
+        project.rows("SELECT * FROM t")
+
+
+@pytest.mark.parametrize(
+    ("content", "values"),
+    [
+        ("v\n1,5\n2,5\n3,25\n", [1.5, 2.5, 3.25]),
+        ("v\n48.85,2.35\n51.5,-0.12\n", ["48.85,2.35", "51.5,-0.12"]),
+        ("v\na;b\nc\nd;e\nf;g\nh;i\n", ["a;b", "c", "d;e", "f;g", "h;i"]),
+    ],
+)
+def test_one_column_that_hides_no_table_is_read_without_a_warning(project, caplog, content, values):
+    project.file("t.csv", content)
+
+    assert project.table("SELECT v FROM t")["v"].to_pylist() == values
+    assert caplog.text == ""
 
 
 @pytest.mark.parametrize(
@@ -365,7 +408,9 @@ def test_a_column_that_its_apparent_type_would_change_is_text(project, cells):
 
 
 def test_floats_printed_at_length_stay_floats(project):
-    assert column(project, f"{0.1:.18e}", f"{1e22 / 3:.18e}").to_pylist() == [0.1, 1e22 / 3]
+    cells = [f"{0.1:.18e}", f"{1e22 / 3:.18e}", "1234567890123456.5"]
+
+    assert column(project, *cells).to_pylist() == [0.1, 1e22 / 3, 1234567890123456.5]
 
 
 @pytest.mark.parametrize(

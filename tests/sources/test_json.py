@@ -1,4 +1,6 @@
 import json
+import random
+import re
 from datetime import date
 from decimal import Decimal
 
@@ -115,6 +117,69 @@ def test_a_number_that_a_float_would_round_is_a_decimal(
     assert caplog.text == ""
 
 
+@pytest.mark.parametrize("style", ["%.17g", "%.18e", "%.20f", "%.60f"])
+@pytest.mark.parametrize("form", ["%s", '{"a": [[%s]]}'])
+def test_floats_printed_with_spare_digits_stay_floats(project, caplog, style, form):
+    chance = random.Random(0)
+    floats = [0.1, 0.7, 1234567890123456.25, 1e23, 2.5e-5]
+    floats += [chance.uniform(-1, 1) * 10 ** chance.randint(0, 12) for _ in range(200)]
+    cells = [form % (style % number) for number in floats]
+
+    assert values_of(project, *cells) == [json.loads(cell) for cell in cells]
+    assert caplog.text == ""
+
+
+@pytest.mark.parametrize(
+    ("cell", "kind"),
+    [
+        ("0.30000000000000007", float),  # Grisu2 may print this for 0.1 + 0.2.
+        ("0.10000000000000000556", float),  # The last digit is rounded the other way.
+        ("98765432.987654321", Decimal),
+        ("99999999999999.99", Decimal),
+        ("0.33333333333333333333", Decimal),
+    ],
+)
+def test_only_a_number_that_no_float_is_printed_as_makes_a_decimal(project, cell, kind):
+    cells = [cell, "0.10000000000000001"]
+
+    assert values_of(project, *cells) == list(map(kind, cells))
+
+
+@pytest.mark.parametrize(
+    "cells",
+    [
+        ["[1.2e-05]", "[1E+20,-2.5e3]", "[12345678901234567.89]"],
+        ['{"a":1e-18}', '{"a":0.123456789012345678901}'],
+    ],
+)
+@pytest.mark.parametrize("block_bytes", [text.BLOCK_BYTES, 16])
+def test_nested_amounts_beside_exponents_are_decimals(
+    project, caplog, monkeypatch, cells, block_bytes
+):
+    monkeypatch.setattr(text, "BLOCK_BYTES", block_bytes)
+
+    assert values_of(project, *cells) == [json.loads(cell, parse_float=Decimal) for cell in cells]
+    assert caplog.text == ""
+
+
+@pytest.mark.parametrize(
+    "cells",
+    [
+        ["[0.0123456789012345678,1.2e-05,-0.5]", "[0.1,0.2,0.3]"],
+        ['{"c":[[-73.98765432109876543,40.5],[1.5,2]]}', '{"c":[[1e-7,2]]}'],
+        ['{"a":12345678901234567.89}', '{"a":1e-30}'],
+        ['{"a":12345678901234567.89}', '{"a":Infinity}'],
+    ],
+)
+def test_nested_numbers_are_rounded_only_with_a_warning_whose_advice_works(project, caplog, cells):
+    assert values_of(project, *cells) == [json.loads(cell) for cell in cells]
+    assert re.search("column 'v'.*are rounded.*declare it `string`", caplog.text)
+
+    caplog.clear()
+    assert values_of(project, *cells, schema={"v": "string"}) == cells
+    assert caplog.text == ""
+
+
 @pytest.mark.parametrize(
     "cells",
     [
@@ -122,6 +187,7 @@ def test_a_number_that_a_float_would_round_is_a_decimal(
         ["1e-400"],
         ["1.234567890123456789e16"],
         ["[1.5,true]"],
+        ["[9007199254740993,0.5]"],
         ['{"x":true}', '{"x":1.5}'],
         ['{"a\\u0000b":1}'],
         ["[" * 70 + "]" * 70],
@@ -130,7 +196,11 @@ def test_a_number_that_a_float_would_round_is_a_decimal(
 )
 def test_a_column_that_no_type_holds_is_its_json_text(project, caplog, cells):
     assert values_of(project, *cells) == cells
-    assert "so it is text" in caplog.text
+    assert re.search("so it is text;.*declare it `string`", caplog.text)
+
+    caplog.clear()
+    assert values_of(project, *cells, schema={"v": "string"}) == cells
+    assert caplog.text == ""
 
 
 def test_the_schema_can_type_a_column_that_would_be_text(project):

@@ -9,6 +9,7 @@ import json
 import os
 import random
 from decimal import Decimal
+from functools import partial
 
 import pyarrow as pa
 import pytest
@@ -212,27 +213,34 @@ def python_rows(content):
     return rows
 
 
-def is_same(found, written):
+def is_same(found, written, may_round):
     """Compare a value with the one in the file. A missing key is null, and a float is its digits."""
+    same = partial(is_same, may_round=may_round)
     if isinstance(found, dict) and isinstance(written, dict):
-        return all(is_same(found.get(key), written.get(key)) for key in {*found, *written})
+        return all(same(found.get(key), written.get(key)) for key in {*found, *written})
     if isinstance(found, list) and isinstance(written, list):
-        return len(found) == len(written) and all(map(is_same, found, written))
+        return len(found) == len(written) and all(map(same, found, written))
     if isinstance(written, Decimal):
+        if may_round and type(found) is float:
+            return found == float(written)
         return type(found) in (int, float, Decimal) and Decimal(str(found)) == written
     return found == written and type(found) is type(written)
 
 
 def holds(table, warnings, rows):
-    """Say whether a table has the rows. A column may be JSON text only with a warning."""
-    found = table.to_pylist()
+    """Say whether a table has the rows. Only a warning excuses JSON text or a rounded number."""
+    assert {key for row in rows for key in row} <= {*table.column_names}
     for name in table.column_names:
-        if any(f"column '{name}'" in warning for warning in warnings):
-            for row, written in zip(found, rows, strict=True):
-                if not isinstance(written.get(name), str | None):
-                    row[name] = DECODER.decode(row[name])
-                    assert row[name] == written[name]
-    return is_same(found, rows)
+        warning = "".join(each for each in warnings if f"column '{name}'" in each)
+        found, written = table[name].to_pylist(), [row.get(name) for row in rows]
+        if "so it is text" in warning:
+            for index, value in enumerate(written):
+                if not isinstance(value, str | None):
+                    found[index] = DECODER.decode(found[index])
+                    assert found[index] == value
+        if not is_same(found, written, may_round="are rounded" in warning):
+            return False
+    return True
 
 
 def test_a_json_file_gives_back_every_value_whatever_the_size_of_its_blocks(read, seeds):
@@ -275,11 +283,16 @@ def test_a_number_keeps_its_digits_in_csv_and_in_json(read, seeds):
 
         table, warnings = read(chance, "json", "".join(f'{{"v":{n}}}\n' for n in numbers))
 
-        assert table == read(chance, "csv", "\n".join(["v", *numbers]))[0], seed
+        from_csv = read(chance, "csv", "\n".join(["v", *numbers]))[0]
+        # Only JSON takes numbers that have no exponent for floats that were printed at length.
+        assert table == from_csv or table["v"].type == pa.float64() != from_csv["v"].type, seed
         assert bool(warnings) == (table["v"].type == pa.string()), seed
         for found, written in zip(table["v"].to_pylist(), numbers, strict=True):
             if Decimal(str(found)) != Decimal(written):
-                # Only a column with exponents is taken for floats that were printed at length.
+                assert found == float(written), seed
                 digits = len(Decimal(written).as_tuple().digits)
-                assert "e" in "".join(numbers).lower() and found == float(written), seed
-                assert digits <= 17 or Decimal(f"{found:.{digits - 1}e}") == Decimal(written), seed
+                if Decimal(f"{found:.{digits - 1}e}") != Decimal(written):
+                    # A small float may have been printed with an inexact last digit.
+                    last_place = Decimal(10) ** Decimal(written).as_tuple().exponent
+                    assert abs(found) < 1e9, seed
+                    assert digits <= 17 or abs(Decimal(found) - Decimal(written)) < last_place, seed

@@ -19,6 +19,13 @@ _NUMBER = re.compile(r"[+-]?[\d.,]*\d")
 _TYPED = re.compile(r"\W{0,2}\d[\d\W]*(T[\d\W]+Z?)?|true|false", re.IGNORECASE)
 """A number, an amount, a date or a boolean, loosely."""
 _DATE_OR_BOOLEAN = re.compile(r"\d+[./-]\d+[./-]\d+|(true|false)$", re.IGNORECASE)
+_USUAL_NAME = re.compile(
+    r"(.*[ _])?(id|name|code|type|date|status|e-?mail|description|category)"
+    r"|(first|last|user|sur|vor|nach)name|nom|nombre|title|address|city|country|region|phone|key",
+    re.IGNORECASE,
+)
+_VALUE_MARKS = (re.compile(r"\d"), re.compile("[@/]"), re.compile("^[A-ZÀ-Þ]"))
+"""What the values of a column may all have, though no name in the header does."""
 _EXCEL_HINT = re.compile(r'"?sep=([^"\r\n\x80-\U0010ffff])"?[,;\t]*(\r\n?|\n)')
 
 
@@ -31,6 +38,8 @@ class LayoutOptions:
     escape: str = ""
     has_header: bool = True
     skip_rows: int | None = None
+    is_tsv: bool = False
+    """Whether the file's name says that tabs separate its cells."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -110,10 +119,12 @@ def find_layout(text: Iterator[str], options: LayoutOptions, warnings: list[str]
         empty = "it is empty" + (" after `skip_rows`" if options.skip_rows else "")
         raise Malformed(empty if is_whole else "its first row has no end within 1 MB")
     best = _choose(readings, options.has_header, warnings)
+    if best.width == 1 and not delimiter:
+        _warn_of_table(readings, head, warnings)
     if not options.has_header:
         return Layout(best.dialect, [f"column_{n}" for n in range(1, best.width + 1)], start)
     if best.titles:
-        _accept_titles(best, head, warnings)
+        _accept_titles(best, head, options.is_tsv, warnings)
     return _under_header(best, head, warnings)
 
 
@@ -146,20 +157,41 @@ def _sample(head: str, start: int, dialect: Dialect, is_whole: bool) -> list[_Ro
 
 def _choose(readings: list[_Reading], has_header: bool, warnings: list[str]) -> _Reading:
     best = max(readings, key=lambda r: (r.merit, r.width == 1 and r.dialect.delimiter == ","))
-    if best.width == 1:
-        split = [r for r in readings if sum(len(row.cells) > 1 for row in r.rows) * 2 > len(r.rows)]
-        if split:
-            warnings.append(
-                f"it is read as one column, though most rows hold {split[0].dialect.delimiter!r}; "
-                "the options `delimiter` and `skip_rows` settle it"
-            )
-    elif rivals := [r for r in readings if r is not best and r.merit == best.merit]:
+    rivals = [r for r in readings if r is not best and r.merit == best.merit]
+    if rivals and best.width > 1:
         best = max([best, *rivals], key=lambda r: r.width) if has_header else best
         warnings.append(
             f"{best.dialect.delimiter!r} is taken for the delimiter; the option `delimiter` "
             "settles it"
         )
     return best
+
+
+def _warn_of_table(readings: list[_Reading], head: str, warnings: list[str]) -> None:
+    """Warn if a file that is read as one column may hold a table among other lines."""
+    for reading in readings:
+        split = [row for row in reading.rows if len(row.cells) > 1]
+        if len(split) * 2 <= len(reading.rows) or _looks_like_data(split[0]):
+            continue
+        table, first = replace(reading, rows=split), reading.rows.index(split[0])
+        is_unbroken = reading.rows[first : first + len(split)] == split
+        is_even = all(len(row.cells) == table.width for row in split)
+        if (
+            _heads_typed_values(table)
+            or _has_usual_name(split[0])
+            or (is_unbroken and is_even and not _is_padded(table, head))
+        ):
+            warnings.append(
+                f"it is read as one column, though most rows hold {reading.dialect.delimiter!r}; "
+                f"if it is a table, remove the lines that are not its rows; {_one_column(head)}"
+            )
+            return
+
+
+def _one_column(head: str) -> str:
+    """Return the advice for a file of one column, which is to name a delimiter that it lacks."""
+    unused = next((d for d in ",;|\t" if d not in head), "\x1f")
+    return f'if the file has one column, set `delimiter: "{repr(unused)[1:-1]}"`'
 
 
 def _titles(rows: list[_Row]) -> int:
@@ -176,17 +208,16 @@ def _titles(rows: list[_Row]) -> int:
     return 0
 
 
-def _accept_titles(reading: _Reading, head: str, warnings: list[str]) -> None:
+def _accept_titles(reading: _Reading, head: str, is_tsv: bool, warnings: list[str]) -> None:
     """Warn that the first lines are skipped, or raise if they may as well be a header and data."""
     first, header = reading.titles[0], reading.rows[0]
     title = head[first.start : first.end].strip()[:60]
     lines = len(io.StringIO(head[: header.start], newline="").readlines())
     is_one_column = all(len(row.cells) == 1 for row in reading.titles)
-    if not (_has_signs_of_title(reading, head) or (reading.is_given and is_one_column)):
-        otherwise = "if it is the header, set `skip_rows: 0`"
-        if is_one_column:
-            unused = next((d for d in ",;|\t" if d not in head), "\x1f")
-            otherwise = f'if the file has one column, set `delimiter: "{repr(unused)[1:-1]}"`'
+    if not (_has_signs_of_title(reading, head, is_tsv) or (reading.is_given and is_one_column)):
+        otherwise = (
+            _one_column(head) if is_one_column else "if it is the header, set `skip_rows: 0`"
+        )
         raise Malformed(
             f"{title!r} may be the header, or a title above the header "
             f"{excerpt(head[header.start : header.end].strip())}; if it is a title, set the "
@@ -201,26 +232,67 @@ def _accept_titles(reading: _Reading, head: str, warnings: list[str]) -> None:
     )
 
 
-def _has_signs_of_title(reading: _Reading, head: str) -> bool:
+def _has_signs_of_title(reading: _Reading, head: str, is_tsv: bool) -> bool:
     """Say whether anything but their width sets the first lines apart from a header and data."""
-    header, body = reading.rows[0], reading.rows[1:]
-    for index, name in enumerate(header.cells):
-        cells = [cell for row in body for cell in row.cells[index : index + 1] if cell.strip()]
-        typed = sum(1 for cell in cells if _TYPED.fullmatch(cell.strip()))
-        if name.strip() and not _TYPED.fullmatch(name.strip()) and typed * 2 > len(cells):
-            return True  # A word above numbers or dates is a column's name.
-    if {*header.cells} & {*chain.from_iterable(row.cells for row in body)} - {""}:
+    header, titles, dialect = reading.rows[0], reading.titles, reading.dialect
+    # No value of a single column goes on after its closing quote.
+    is_quoted = bool(dialect.quote) and head.startswith(dialect.quote, header.start)
+    if (is_quoted and len(titles[0].cells) == 1) or _heads_typed_values(reading):
+        return True
+    # Values often hold a semicolon, a bar, or a comma and a space, but seldom a tab. A bare comma
+    # would be quoted, unless the file is a TSV.
+    plain_delimiters = "\t" if is_tsv else ",\t"
+    is_plainly_split = dialect.delimiter in plain_delimiters and not _is_padded(reading, head)
+    lines = [row.cells[0].strip() for row in titles]
+    has_bare_values = any(line.isalpha() for line in lines[1:])
+    header_decides = is_plainly_split or not has_bare_values
+    if header_decides and _has_usual_name(header):
+        return True
+    if {*header.cells} & {*chain.from_iterable(row.cells for row in reading.rows[1:])} - {""}:
         return False  # The supposed names come again as values.
-    titles = reading.titles
-    are_phrases = all(" " in row.cells[0].strip() for row in titles)
+    if header_decides and _differs_from_values(reading):
+        return True
+    are_phrases = all(" " in line for line in lines)
     is_set_apart = titles[-1].end < header.start and (are_phrases or len(titles) == 1)
-    is_comment = all(row.cells[0].startswith("#") for row in titles)
+    is_comment = all(line.startswith("#") for line in lines)
     is_from_spreadsheet = all(len(row.cells) == reading.width for row in titles) and (
         are_phrases or (reading.width > 2 and len(titles) == 1)
     )
-    # Values often hold a semicolon, a bar, or a comma and a space, but seldom a bare comma or tab.
-    is_plainly_split = reading.dialect.delimiter in ",\t" and not _is_padded(reading, head)
-    return is_set_apart or is_comment or is_from_spreadsheet or (are_phrases and is_plainly_split)
+    is_column_name = lines[0].isidentifier() and (lines[0].islower() or _has_usual_name(titles[0]))
+    is_plain_title = is_plainly_split and not (has_bare_values or is_column_name)
+    return is_set_apart or is_comment or is_from_spreadsheet or is_plain_title
+
+
+def _columns(reading: _Reading) -> Iterator[tuple[str, list[str]]]:
+    """Yield each name in the header, with the values below it."""
+    for index, name in enumerate(reading.rows[0].cells):
+        cells = (cell.strip() for row in reading.rows[1:] for cell in row.cells[index : index + 1])
+        if name.strip():
+            yield name.strip(), [cell for cell in cells if cell]
+
+
+def _heads_typed_values(reading: _Reading) -> bool:
+    """Say whether a word stands above numbers or dates, which makes it a column's name."""
+    return any(
+        not _TYPED.fullmatch(name)
+        and sum(1 for v in values if _TYPED.fullmatch(v)) * 2 > len(values)
+        for name, values in _columns(reading)
+    )
+
+
+def _has_usual_name(header: _Row) -> bool:
+    return any(_USUAL_NAME.fullmatch(cell.strip()) for cell in header.cells)
+
+
+def _differs_from_values(reading: _Reading) -> bool:
+    """Say whether a column's values are alike in a way that the supposed header is not."""
+    names = [name for name, _ in _columns(reading)]
+    marks = [mark for mark in _VALUE_MARKS if not any(map(mark.search, names))]
+    for _, values in _columns(reading):
+        is_categorical = len(values) >= max(10, len(set(values)) * 4)
+        if is_categorical or (len(values) > 1 and any(all(map(m.search, values)) for m in marks)):
+            return True
+    return False
 
 
 def _under_header(reading: _Reading, head: str, warnings: list[str]) -> Layout:

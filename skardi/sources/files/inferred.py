@@ -24,7 +24,7 @@ from skardi.sources.protocol import Batches, Division, Indivisible, StreamedTabl
 from skardi.system.objects import Place
 from skardi.system.scope import ScanScope
 
-_INFERENCE_VERSION = 3
+_INFERENCE_VERSION = 4
 """Part of the cache's key. Raise it when a file may get another schema or other notes."""
 
 

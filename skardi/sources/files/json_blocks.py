@@ -12,7 +12,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.json
 
-from skardi.columns.parsing import FLOAT_DIGITS, rounded_by_float
+from skardi.columns.parsing import FLOAT_DIGITS, first_non_float, rounded_by_float
 from skardi.domain.errors import excerpt
 from skardi.domain.json_values import JSON_STRING
 from skardi.sources.files.text import MAX_RECORD_BYTES, Malformed, read_text
@@ -55,14 +55,14 @@ class Block:
             deque(self.objects(), maxlen=0)  # The parser's error says where.
 
     def may_round(self) -> bool:
-        """Say whether a float would round any fraction here. Digits in strings count too."""
+        """Say whether any fraction here is not a printed float. Digits in strings count too."""
         spaced = pa.array([self.data.translate(_ONLY_NUMBERS)], pa.string())
         words = pc.ascii_split_whitespace(spaced).flatten()
         words = words.filter(pc.greater_equal(pc.binary_length(words), len("1e400")))
         is_long = pc.greater(pc.binary_length(words), FLOAT_DIGITS)
         words = words.filter(pc.or_(is_long, pc.greater(pc.find_substring(words, "e"), 0)))
         is_fraction = pc.match_substring_regex(words, r"^-?\d+(\.\d+|(\.\d+)?e[+-]?\d+)$")
-        return len(rounded_by_float(words.filter(is_fraction))) > 0
+        return first_non_float(rounded_by_float(words.filter(is_fraction))) is not None
 
     def table(self, schema: pa.Schema | None = None) -> pa.Table:
         """Parse with Arrow all columns, or only those of `schema`.

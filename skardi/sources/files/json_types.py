@@ -12,6 +12,7 @@ import pyarrow.compute as pc
 from pyarrow import types as t
 
 from skardi.columns.inference import NumberProfile
+from skardi.columns.parsing import SMALL_DIGITS
 from skardi.domain.errors import excerpt
 from skardi.sources.files.json_blocks import Block, Number
 from skardi.sources.files.text import Malformed
@@ -24,6 +25,7 @@ _MANY_KEYS = 1000
 _MAX_CELLS = 50_000_000
 """A struct has a cell for every key in every row, so objects keyed by ids can fill the memory."""
 
+_SCIENTIFIC = r"^-?(?P<whole>\d+)\.?(?P<fraction>\d*)[eE]\+?(?P<exponent>-?\d{1,9})$"
 _KEY = re.compile(rb'"([^"]*+)" ?:')
 _KEY_SAMPLE_BYTES = 32 * 1024
 
@@ -68,7 +70,7 @@ class Survey:
     @property
     def lacks_digits(self) -> bool:
         """Whether a column needs the digits of all its numbers, and Arrow has hidden some."""
-        return self._used_arrow and any(each.numbers.rounds for each in self._rows.fractions())
+        return self._used_arrow and any(each.numbers.non_float for each in self._rows.fractions())
 
     def add(self, block: Block) -> None:
         block.check_nesting()
@@ -90,13 +92,15 @@ class Survey:
 class ValueProfile:
     """What the values at one place in the rows have been: a column, a field or a list's items."""
 
-    def __init__(self, depth: int) -> None:
+    def __init__(self, depth: int, is_item: bool = False) -> None:
         self.fields: dict[str, ValueProfile] = {}
         self.numbers = NumberProfile()
         self._depth = depth
+        self._is_item = is_item
         self._kinds: set[_Kind] = set()
         self._items: ValueProfile | None = None
         self._has_fraction = self._has_large_integer = False
+        self._fits_decimal = True
         self._most_objects = 0
 
     @property
@@ -152,10 +156,24 @@ class ValueProfile:
         if is_plain.true_count:
             self.numbers.add_plain(numbers.filter(is_plain))
         if is_plain.false_count:
-            self.numbers.add_scientific(numbers.filter(pc.invert(is_plain)))
+            self._add_scientific(numbers.filter(pc.invert(is_plain)))
         is_integer = pc.match_substring_regex(numbers, r"^-?\d+$")
         self._has_fraction |= is_integer.false_count > 0
         self._has_large_integer |= _is_large(numbers.filter(is_integer).cast(pa.float64()))
+
+    def _add_scientific(self, numbers: pa.Array) -> None:
+        """Measure numbers with exponents, also for the digits that they would need as decimals."""
+        profile = self.numbers
+        profile.add_scientific(numbers)
+        parts = pc.extract_regex(numbers, _SCIENTIFIC)
+        if parts.null_count:  # No decimal holds NaN or an infinity.
+            self._fits_decimal = False
+            return
+        exponent = parts.field("exponent").cast(pa.int64())
+        whole = pc.add(pc.binary_length(parts.field("whole")), exponent)
+        scale = pc.subtract(pc.binary_length(parts.field("fraction")), exponent)
+        profile.whole_digits = max(profile.whole_digits, pc.max(whole).as_py())
+        profile.scale = max(profile.scale, pc.max(scale).as_py())
 
     def _field(self, name: str) -> "ValueProfile":
         if name not in self.fields:
@@ -163,7 +181,7 @@ class ValueProfile:
         return self.fields[name]
 
     def _list_items(self) -> "ValueProfile":
-        self._items = self._items or ValueProfile(self._depth + 1)
+        self._items = self._items or ValueProfile(self._depth + 1, is_item=True)
         return self._items
 
     def fractions(self) -> Iterator["ValueProfile"]:
@@ -173,8 +191,20 @@ class ValueProfile:
         for child in filter(None, [self._items, *self.fields.values()]):
             yield from child.fractions()
 
-    def exact_type(self) -> pa.DataType:
-        """Return the type that holds every value, or raise `NoExactType`."""
+    @property
+    def is_nested(self) -> bool:
+        return bool(self._kinds & {_Kind.LIST, _Kind.OBJECT})
+
+    def rounded_number(self) -> str | None:
+        """Return a number, here or below, that the type from `choose_type` rounds."""
+        floats = (each for each in self.fractions() if each._number_type() == pa.float64())
+        return next(filter(None, (each.numbers.non_float for each in floats)), None)
+
+    def choose_type(self) -> pa.DataType:
+        """Return the type that holds every value, or raise `NoExactType`.
+
+        A list or an object keeps its structure even if that rounds a number: see `rounded_number`.
+        """
         if len(self._kinds) > 1:
             kinds = " and ".join(sorted(f"{kind.name.lower()}s" for kind in self._kinds))
             raise NoExactType(f"it has both {kinds}")
@@ -183,7 +213,7 @@ class ValueProfile:
         if _Kind.NUMBER in self._kinds:
             return self._number_type()
         if _Kind.LIST in self._kinds:
-            return pa.list_(self._list_items().exact_type())
+            return pa.list_(self._list_items().choose_type())
         if _Kind.OBJECT in self._kinds:
             return self._struct_type()
         return pa.bool_() if _Kind.BOOLEAN in self._kinds else pa.string()
@@ -194,9 +224,20 @@ class ValueProfile:
             raise NoExactType(
                 "it has an integer too large for Int64, or for a float beside fractions"
             )
-        if (kind := self.numbers.exact_type(self._has_fraction)) is None:
-            raise NoExactType("it has more digits than any number type keeps")
-        return kind
+        numbers = self.numbers
+        if not self._has_fraction:
+            return pa.int64()
+        if numbers.non_float is None:
+            return pa.float64()
+        if self._depth == 1:  # A column of bare numbers is typed as it is in CSV.
+            if (kind := numbers.exact_type(has_fraction=True)) is None:
+                raise NoExactType("it has more digits than any number type keeps")
+            return kind
+        # A list of small numbers with exponents is an embedding or a position, and needs floats.
+        is_vector = self._is_item and numbers.is_scientific and numbers.whole_digits <= SMALL_DIGITS
+        if is_vector or not self._fits_decimal or numbers.whole_digits + numbers.scale > 38:
+            return pa.float64()
+        return pa.decimal128(38, numbers.scale)
 
     def _struct_type(self) -> pa.DataType:
         if self.has_too_many_keys:
@@ -204,7 +245,7 @@ class ValueProfile:
         for name in self.fields:
             if not _is_name(name):
                 raise NoExactType(f"the key {excerpt(ascii(name))} cannot name a field")
-        return pa.struct([(name, field.exact_type()) for name, field in self.fields.items()])
+        return pa.struct([(name, field.choose_type()) for name, field in self.fields.items()])
 
 
 def _parsed_exactly(block: Block) -> pa.Array | None:
