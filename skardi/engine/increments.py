@@ -98,7 +98,7 @@ def limit_of(query: Query, cursor: str) -> int | str | None:
     return found
 
 
-def range_parameters(query: Query, cursor: str) -> list[str]:
+def range_parameters(query: Query) -> list[str]:
     """Name the parameters that only say how far a run goes: a LIMIT, or the cursor's upper bound.
 
     Runs that differ in these alone load one series of rows, so they must share a watermark.
@@ -108,11 +108,11 @@ def range_parameters(query: Query, cursor: str) -> list[str]:
         return []
     nodes = [(placeholders[int(n.name[1:])].name, n) for n in tree.find_all(exp.Placeholder)]
     marks = [node for name, node in nodes if name == WATERMARK]
-    cursor_forms = [mark.parent.this for mark in marks if mark.parent]
 
     def is_bound(node: exp.Expr) -> bool:
         if (limit := node.find_ancestor(exp.Limit, exp.Fetch)) and (limited := limit.parent):
             return limited is tree or any(mark in limited.walk() for mark in marks)
+        name = placeholders[int(node.name[1:])].name
         while isinstance(node.parent, exp.Cast | exp.Paren):
             node = node.parent
         test, side = node.parent, node.arg_key
@@ -122,10 +122,30 @@ def range_parameters(query: Query, cursor: str) -> list[str]:
             compared = test.this
         else:
             return False
-        is_cursor = compared in cursor_forms or compared.name.lower() == cursor.lower()
-        return is_cursor and any(_is_required(test, mark) or mark.parent is test for mark in marks)
+        clause = _clause_of(test)
+        is_cursor = any(
+            mark.parent and mark.parent.this == compared and _clause_of(mark.parent) is clause
+            for mark in marks
+        )
+        return is_cursor and holds_for_all(test, name)
 
-    uses = [(name, is_bound(node)) for name, node in nodes if not isinstance(node.parent, exp.Is)]
+    def holds_for_all(test: exp.Expr, name: str) -> bool:
+        """Whether every row must pass the test, unless the parameter is NULL."""
+        while isinstance(joint := test.parent, exp.Connector | exp.Paren):
+            if isinstance(joint, exp.Or):
+                other = (joint.right if joint.left is test else joint.left).unnest()
+                is_guard = isinstance(other, exp.Is) and (name, other.this) in nodes
+                if not is_guard:
+                    return False
+            test = joint
+        return isinstance(joint, exp.Where | exp.Having)
+
+    def guards_a_bound(name: str, node: exp.Expr) -> bool:
+        joint = node.parent.parent if isinstance(node.parent, exp.Is) else None
+        beside = joint.find_all(exp.Placeholder) if isinstance(joint, exp.Or) else ()
+        return any((name, other) in nodes and other is not node for other in beside)
+
+    uses = [(name, is_bound(node)) for name, node in nodes if not guards_a_bound(name, node)]
     selecting = {name for name, bounds in uses if not bounds}
     return sorted({name for name, _ in uses} - selecting - set(SUPPLIED))
 

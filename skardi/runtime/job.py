@@ -61,7 +61,7 @@ class Job:
         if appends and is_aggregated(query, cursor):
             problem = "each run would append a group again, from the rows at the watermark alone"
             log.warning(origin.describe(f"{problem}; group by the cursor, or upsert"))
-        ranges = range_parameters(query, cursor)
+        ranges = range_parameters(query)
         return cls(spec, _incremental(query, spec.incremental), limit, volatile, ranges)
 
     def parameters(self, bench: Workbench) -> dict[str, Parameter]:

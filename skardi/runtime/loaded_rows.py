@@ -30,22 +30,18 @@ class DigestLog:
 
     segments: Sequence[tuple[str, Mapping[str, int]]] = ()
     """Each run that logged some, with its digests. The latest run comes first."""
-    last_added: int = 0
-    """How many rows the run that set the watermark added to the group."""
 
     @classmethod
     def read(cls, ledger: Ledger, run_id: str | None, group: str) -> Self:
-        segments, last_added = [], None
+        segments = []
         while run_id is not None:
             logged = _logged_by(ledger, run_id)
             # Ledgers from before segments have every digest of the group in each commit.
             segment = logged.get("loaded", {}).get(group) or {"digests": logged.get(group, {})}
             if digests := segment["digests"]:
                 segments.append((run_id, digests))
-            if last_added is None:
-                last_added = segment.get("added", sum(digests.values()))
             run_id = segment.get("after")
-        return cls(segments, last_added or 0)
+        return cls(segments)
 
     @cached_property
     def digests(self) -> Counter[str]:
@@ -64,7 +60,7 @@ class DigestLog:
         while kept and len(kept[0][1]) <= len(merged):
             merged.update(kept.pop(0)[1])
         after = kept[0][0] if kept else None
-        return {"added": new.total(), "digests": dict(merged), "after": after}
+        return {"digests": dict(merged), "after": after}
 
 
 @dataclass(frozen=True, slots=True)
@@ -77,6 +73,8 @@ class LoadedRows:
     """The columns that the digests cover. None if no append has set the watermark."""
     is_as_committed: bool
     """Whether the watermark still has the value that a run's commit gave it."""
+    witness: Mapping[str, Any]
+    """How to tell that the destination still has that commit's rows. Older commits have none."""
 
     @classmethod
     def at(cls, ledger: Ledger, value: Any, run_id: str | None) -> Self:
@@ -84,7 +82,7 @@ class LoadedRows:
         is_as_committed = bool(logged) and logged["value"] == value
         ties = DigestLog.read(ledger, run_id if is_as_committed else None, "ties")
         nulls = DigestLog.read(ledger, run_id, "nulls")
-        return cls(ties, nulls, logged.get("columns"), is_as_committed)
+        return cls(ties, nulls, logged.get("columns"), is_as_committed, logged.get("witness", {}))
 
     @property
     def digests(self) -> Counter[str]:

@@ -13,7 +13,7 @@ import pyarrow.compute as pc
 
 from skardi.columns.exact import to_plain
 from skardi.domain.errors import excerpt
-from skardi.domain.events import Increment, Manual
+from skardi.domain.events import Increment
 from skardi.domain.run import Run
 from skardi.domain.specs import WriteMode
 from skardi.runtime import cursors
@@ -81,10 +81,11 @@ class Tracker:
                 self._note(fresh)
                 if (fresh := self._destination.rows_to_write(fresh)).num_rows:
                     yield fresh
+        self._destination.after_last_row()
 
     def watermark(self) -> dict[str, Any] | None:
         """Return the next watermark, under the commit's lock. With no new rows, it stays."""
-        self._destination.require_receipt()
+        self._destination.require_same_lake()
         is_stuck = self._top is self._floor and not (self._appends and self._has_rows)
         if is_stuck and self._limit and self._seen >= self._limit:
             raise cursors.refusal(
@@ -94,18 +95,20 @@ class Tracker:
         if not self._has_rows:
             return None
         value = None if self._top is None else cursors.as_logged(self._top, self._column)
+        added = "at" if self._at_top.count or not self._appends else "null"
+        mark = {"value": value, "run_id": self._run_id}
+        mark |= self._destination.to_log(
+            self._top, has_moved=self._top is not self._floor, added=added
+        )
         if not self._appends:
-            return {"value": value, "run_id": self._run_id}
+            return mark
         ties = self._ties if self._top is self._floor else DigestLog()
         columns = self._old_columns if ties.segments or self._nulls.segments else self._columns
         loaded = {
             "ties": self._extended(ties, self._at_top, columns, excerpt(value)),
             "nulls": self._extended(self._nulls, self._without, columns, "NULL"),
         }
-        mark = {"value": value, "run_id": self._run_id, "columns": list(columns), "loaded": loaded}
-        if self._destination.is_still_catching_up(self._top):
-            mark["manual"] = Manual.CATCH_UP
-        return mark
+        return mark | {"columns": list(columns), "loaded": loaded}
 
     def _not_yet_loaded(self, batch: pa.RecordBatch) -> pa.RecordBatch:
         cursor = batch[self._column.name]
@@ -124,9 +127,10 @@ class Tracker:
             verdicts.append(is_loaded := self._unseen[digest] > 0)
             if is_loaded:
                 self._unseen[digest] -= 1
-        return batch.filter(
-            pc.invert(pc.replace_with_mask(is_suspect, is_suspect, pa.array(verdicts)))
-        )
+        is_known = pc.replace_with_mask(is_suspect, is_suspect, pa.array(verdicts))
+        if is_known.true_count:
+            self._destination.note_loaded(batch.filter(is_known))
+        return batch.filter(pc.invert(is_known))
 
     def _note(self, batch: pa.RecordBatch) -> None:
         self._has_rows, cursor = True, batch[self._column.name]

@@ -28,7 +28,8 @@ def crew_routes(runtime: Runtime) -> Blueprint:
     @routes.post("/crews/<name>/run", WRITE, shapes.CREW_RUN, body=MAP, is_slow=True)
     def submit_crew(request: Request, name: str) -> dict[str, Any]:
         """Submit a run of a crew"""
-        given = requests.json_object(request, bench.setup.limits)
+        names = runtime.work.crews.crew(name).parameters
+        given = requests.parameters(request, bench.setup.limits, names)
         return runtime.work.crews.describe(
             runtime.work.crews.submit(name, given, requests.caller(request))
         )

@@ -62,8 +62,8 @@ def job_routes(runtime: Runtime) -> Blueprint:
     def submit(request: Request, name: str) -> dict[str, Any]:
         """Submit a run of a job"""
         jobs = runtime.work.jobs
-        jobs.job(name)
-        given = requests.json_object(request, limits)
+        own = set(jobs.job(name).query.template.names) - {"dry_run", "draft"}
+        given = requests.parameters(request, limits, own)
         if requests.flag(request, "dry_run"):
             would, _ = jobs.prepare(name, given)
             plan = {"parameters": would.parameters, "destination": asdict(would.destination)}

@@ -65,18 +65,23 @@ def pipeline_routes(runtime: Runtime, repeats: Repeats | None) -> Blueprint:
     async def execute(request: Request, name: str) -> HTTPResponse:
         """Run a pipeline"""
         began, media_type = time.perf_counter(), _wanted(request)
-        is_read = pipelines.pipeline(name).write is None
+        pipeline = pipelines.pipeline(name)
+        is_read = pipeline.write is None
         requests.access(request).require(READ if is_read else WRITE, [name])
         caller = requests.caller(request)
         is_small = is_read and media_type == _JSON and len(request.body) <= _SMALL_BODY_BYTES
-        if is_small and (content := await by_shortcut(name, request.body)):
+        if (
+            is_small
+            and not request.query_string
+            and (content := await by_shortcut(name, request.body))
+        ):
             if repeats:
                 repeats.note(request, partial(by_shortcut, name))
             return HTTPResponse(content, headers=_VARY, content_type=_JSON)
         stop = pipelines.time_limit()
 
         def work() -> HTTPResponse:
-            given = requests.json_object(request, limits)
+            given = requests.parameters(request, limits, pipeline.query.template.names)
             found = pipelines.execute(name, given, caller, stop, opens_shortcut=is_small)
             return _response(found, pipelines.pipeline(name).warnings(bench), media_type, began)
 

@@ -1,7 +1,7 @@
 """What the routes read from a request, and how they leave the event loop."""
 
 import asyncio
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from concurrent.futures import Executor
 from typing import Any, TypeVar
 
@@ -35,6 +35,15 @@ def object_in(content: bytes, limits: Limits) -> dict[str, Any]:
     if not isinstance(body, dict):
         raise invalid('the body must be a JSON object, such as {"limit": 10}')
     return body
+
+
+def parameters(request: Request, limits: Limits, names: Collection[str]) -> dict[str, Any]:
+    """Return a call's parameters, which are its body. One in the query string would be ignored."""
+    given = json_object(request, limits)
+    for name in request.args if request.query_string else ():
+        if name in names and name not in given:
+            raise invalid(f"the parameter '{name}' belongs in the JSON body, not in the URL")
+    return given
 
 
 def access(request: Request) -> Access:

@@ -163,7 +163,7 @@ class DeltaSink(ParquetLake[DeltaTable]):
                     break  # A restore may have taken an overwrite back.
                 is_whole = how.get("mode") == "Overwrite" and not how.get("predicate")
                 if is_whole or "REPLACE TABLE" in operation:
-                    return True
+                    return RECEIPT not in info
         return False
 
     def history(self, table: DeltaTable) -> Iterator[dict[str, Any]]:

@@ -219,7 +219,7 @@ class IcebergSink(ParquetLake[Table]):
                 if snapshot.summary is None or snapshot.summary[RECEIPT] == run_id:
                     break
                 if snapshot.summary["total-records"] == "0":
-                    return True
+                    return snapshot.summary[RECEIPT] is None
         return False
 
     def _wait_for_commits(self) -> None:

@@ -174,7 +174,7 @@ class LanceSink:
             if isinstance(transaction.operation, lance.LanceOperation.Restore):
                 break  # It may have taken an overwrite back.
             if isinstance(transaction.operation, lance.LanceOperation.Overwrite):
-                return True
+                return receipt_of(transaction) is None
         return False
 
     def receipts(self) -> dict[str, int | None]:

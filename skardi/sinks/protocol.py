@@ -187,8 +187,15 @@ class Undoable(Sink, Protocol):
 
 
 @runtime_checkable
+class MayHideRows(Protocol):
+    """A sink whose login may not be shown every row that it has written."""
+
+    def hides_rows(self) -> bool: ...
+
+
+@runtime_checkable
 class KeepsHistory(Sink, Protocol):
     """A lake, whose versions say what became of a commit."""
 
     def was_replaced_since(self, run_id: str) -> bool:
-        """Whether one of the `RECENT_VERSIONS` replaced every row, after that run's commit."""
+        """Whether another program replaced every row after that run's commit, and recently."""

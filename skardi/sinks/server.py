@@ -112,6 +112,10 @@ class ServerSink:
         """Do the last work of a write's transaction, and return what `find` will need."""
         return self.server.write_receipt(link, run_id, self.destination.name, rows)
 
+    def hides_rows(self) -> bool:
+        with self.server.briefly() as link:
+            return self.MERGING(self.server, link, self._table().name).hides_rows()
+
     def clean_up(self, run_id: str, *, proven_absent: bool) -> None:
         """The database rolls back by itself."""
 

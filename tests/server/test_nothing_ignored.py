@@ -41,6 +41,7 @@ def test_a_reads_optional_filter_may_be_left_out_and_a_writes_may_not(site):
         assert ask(site, "POST", "/find/execute", {"name": "a"}).body["rows"] == 1
         slip = ask(site, "POST", "/find/execute", {"nmae": "a"})
         assert "did you mean 'name'" in slip.error(400, "parameter_validation_error")["error"]
+        ask(site, "POST", "/find/execute?name=a", {}).error(400, "invalid_request")
 
     ask(site, "POST", "/remove/execute", {}).error(400, "parameter_validation_error")
     described = [ask(site, "GET", f"/pipeline/{n}").body["pipeline"] for n in ("find", "remove")]

@@ -98,9 +98,19 @@ def test_raising_a_limit_as_its_error_advises_loads_each_row_once(project):
     assert site.rows() == [1, 2, 2, 2, 2, 3]
 
 
-def test_a_limit_that_chooses_rows_still_has_a_watermark_for_each_value(project):
-    chosen = "AND batch IN (SELECT DISTINCT batch FROM src.t ORDER BY batch LIMIT {top})"
-    Site(project, query=f"{QUERY} {chosen}")
+@pytest.mark.parametrize(
+    "query",
+    [
+        f"{QUERY} AND batch IN (SELECT DISTINCT batch FROM src.t ORDER BY batch LIMIT {{x}})",
+        f"{QUERY} AND batch IN (SELECT batch FROM src.t WHERE n <= {{x}})",
+        f"{QUERY} AND (n <= {{x}} OR batch = 'a')",
+        f"{QUERY} AND NOT (n <= {{x}})",
+        f"{QUERY} AND n <= {{x}} AND ({{x}} IS NULL OR batch = 'a')",
+        "SELECT a.* FROM src.t a JOIN src.t b USING (batch) WHERE a.n >= ${watermark} AND b.n <= {x}",
+    ],
+)
+def test_a_parameter_that_chooses_rows_still_has_a_watermark_for_each_value(project, query):
+    Site(project, query=query)
 
     assert project.load().jobs["load"].range_parameters == []
 
@@ -320,6 +330,100 @@ def test_watermarks_that_share_a_table_do_not_stop_each_other(project, sink):
         assert site.load(batch=batch) == len(numbers)
 
 
+@pytest.mark.parametrize("mode", ["append", "upsert"])
+def test_one_watermarks_rows_do_not_hide_the_loss_of_anothers(project, mode):
+    keys = {"mode": mode, "merge_keys": ["batch", "n"] if mode == "upsert" else []}
+    site = Site(project, "sqlite_bare", f"{QUERY} AND batch = {{b}}", **keys)
+    for batch in "ab":
+        site.add(1, 2, batch=batch), site.load(b=batch)
+    site.destination.reset()
+
+    for batch in "ab":
+        assert "no longer has" in site.refusal(b=batch)
+        site.tell(watermarks.reset, None, given={"b": batch}, catches_up=True)
+        assert (site.load(b=batch), site.rows(batch)) == (2, [1, 2])
+
+
+@pytest.mark.parametrize("sink", ["lance", "sqlite_bare"])
+def test_rows_that_do_not_show_their_parameter_may_be_equal(project, sink):
+    site = Site(
+        project, sink, "SELECT 'a' AS batch, n FROM src.t WHERE n >= ${watermark} AND batch = {b}"
+    )
+    for number in (1, 2):
+        for batch in "xy":
+            site.add(number, batch=batch), site.load(b=batch)
+
+    assert site.rows() == [1, 1, 2, 2]
+
+
+def test_a_rollback_of_several_runs_at_one_cursor_is_refused(project):
+    site = Site(project, "sqlite")
+    for batch in "abc":
+        site.add(5, batch=batch), site.load()
+    sqlite(site.destination.path, "DELETE FROM t WHERE batch > 'a'")
+
+    assert "rolled back" in site.refusal()
+
+
+@pytest.mark.parametrize("sink", SINKS[:3])
+def test_an_upsert_goes_on_after_a_full_refresh_by_another_job(project, sink):
+    site = Site(project, sink, mode="upsert", merge_keys=["n"])
+    site.declare("SELECT * FROM src.t", "refresh", None, mode="overwrite")
+    site.add(1), site.load(), site.add(2), site.load("refresh"), site.add(3), site.load()
+
+    assert site.rows() == [1, 2, 3]
+
+
+@pytest.mark.parametrize(
+    ("declared", "text"),
+    [
+        ("jsonb", '{"b":1,"a":2.50}'),
+        ("char(9)", "ab"),
+        ("uuid", "A0EEBC99-9C0B-4EF8-BB6D-6BB9BD380A11"),
+    ],
+)
+def test_rows_are_recognised_though_the_database_respells_them(project, declared, text):
+    site = Site(
+        project,
+        "postgres",
+        f"SELECT batch, n, '{text}' AS more FROM src.t WHERE n >= ${{watermark}}",
+    )
+    site.destination.database.run(f"ALTER TABLE t ADD more {declared}")
+    site.add(1), site.load()
+    restore = site.back_up_ledger()
+    site.add(2), site.load(), restore(), site.add(2, 3)
+
+    assert "already has rows" in site.refusal()
+
+    site.tell(watermarks.catch_up)
+    assert (site.load(), site.rows()) == (2, [1, 2, 2, 3])
+
+
+def test_rows_that_were_edited_since_a_lost_commit_are_not_loaded_again(project):
+    site = Site(project, "sqlite")
+    site.add(1), site.load()
+    restore = site.back_up_ledger()
+    site.add(2, 3), site.load(), restore(), site.add(4)
+    sqlite(site.destination.path, "UPDATE t SET batch = 'done'")
+    assert "has the receipt of run" in site.refusal()
+
+    site.tell(watermarks.catch_up)
+    assert "Its greatest 'n' is 3" in site.refusal()
+
+    site.tell(watermarks.reset, 4)
+    assert (site.load(), site.rows("done"), site.rows()) == (1, [1, 2, 3], [4])
+
+
+def test_a_trigger_may_stamp_the_cursor(project):
+    site = Site(project, "sqlite")
+    stamp = "UPDATE t SET n = n + 100 WHERE rowid = new.rowid"
+    sqlite(site.destination.path, f"CREATE TRIGGER stamp AFTER INSERT ON t BEGIN {stamp}; END")
+    for number in (1, 2, 3):
+        site.add(number), site.load()
+
+    assert site.rows() == [101, 102, 103]
+
+
 CURSORS = {
     "DATE": [date(2026, 3, day) for day in (1, 2, 3)],
     "TIMESTAMP": [datetime(2026, 3, 1, 9, 0, second, 500) for second in (1, 2, 3)],
@@ -356,17 +460,28 @@ def test_each_type_of_cursor_is_found_again_in_a_database(project, caplog, kind,
     assert "was not checked" not in caplog.text
 
 
-def test_a_login_that_may_only_insert_is_warned_and_goes_on(project, caplog):
+@pytest.mark.parametrize(
+    "rights",
+    [
+        "GRANT INSERT ON t TO {}",
+        "GRANT INSERT, SELECT ON t TO {}; ALTER TABLE t ENABLE ROW LEVEL SECURITY; "
+        "CREATE POLICY adds ON t FOR INSERT WITH CHECK (true)",
+    ],
+)
+def test_a_login_that_cannot_see_its_rows_is_warned_and_cannot_catch_up(project, caplog, rights):
     site = Site(project, "postgres")
     database = site.destination.database
     login = f"u{database.database}"
-    database.run(f"CREATE USER {login} PASSWORD 'secret'; GRANT INSERT ON t TO {login}")
+    database.run(f"CREATE USER {login} PASSWORD 'secret'; {rights.format(login)}")
     url = f"postgresql://{login}:secret@127.0.0.1:{database.server.port}/{database.database}"
     keys = {"access_mode": "read_write", "hierarchy_level": "catalog"}
     project.source("out", "postgres", connection_string=url, **keys)
 
     assert [site.add(1), site.load(), site.add(2), site.load()] == [None, 1, None, 1]
-    assert "was not checked against its destination" in caplog.text
+    assert "was not checked" in caplog.text
+
+    site.tell(watermarks.reset, None, catches_up=True)
+    assert ("no catch-up is possible" in site.refusal(), site.rows()) == (True, [1, 2])
 
 
 def test_the_commands_in_the_messages_work_as_typed(project):
