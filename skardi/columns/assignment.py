@@ -38,6 +38,13 @@ def assigned_type(kind: pa.DataType, slot: Slot) -> pa.DataType:
     return target if is_convertible else kind
 
 
+def wants_exact_digits(slot: Slot) -> bool:
+    """Return whether a literal with a point is a decimal when it is written to this column."""
+    if t.is_decimal(slot.type) or (slot.declared or "").upper().startswith(("DEC", "NUM")):
+        return True  # SQLite's column of that name holds floats, but must not round silently.
+    return not (t.is_floating(slot.type) or slot.takes(pa.float64()))
+
+
 def assigned_schema(types: list[pa.DataType], slots: list[Slot], destination: str) -> pa.Schema:
     if len(types) != len(slots):
         names = ", ".join(slot.name for slot in slots)

@@ -2,20 +2,22 @@
 
 DataFusion reads a literal with a point, or an integer beyond 64 bits, as a float, and so rounds
 it before any cast or comparison sees it. Its setting to read them as decimals would change the type
-of every `1.5`. So only the literals that meet a decimal, or that a float cannot hold, are replaced.
+of every `1.5`. So a literal with a point is replaced only where a decimal is asked for.
 """
 
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from decimal import Decimal
 
+import pyarrow as pa
 from sqlglot import exp
 
+from skardi.columns.types import is_text
+from skardi.engine.lineage import is_a_column, uses_of, whole_column
 from skardi.engine.probe import Probe
-from skardi.engine.syntax import span_of
+from skardi.engine.syntax import COMPARISONS, span_of, twin_numbers
 from skardi.engine.template import Edit
-from skardi.engine.writes import NEW_VALUE
 
 _NUMERAL = re.compile(r"(\d{1,200}\.?\d{0,200}|\.\d{1,200})([eE][+-]?\d{1,3})?", re.ASCII)
 _EXACT_TYPE = re.compile(r"U?Int\d+|Decimal\d+\(.*")
@@ -27,13 +29,12 @@ _WRAPPERS = (exp.Paren, exp.Neg, exp.Pos, exp.Alias, exp.Any, exp.All)
 _CHOICES = (exp.Coalesce, exp.Greatest, exp.Least, exp.Nullif, exp.Array)
 # Not division, which keeps fewer digits for decimals than for floats.
 _ARITHMETIC = (exp.Add, exp.Sub, exp.Mul)
-_COMPARISONS = (
-    *(exp.EQ, exp.NEQ, exp.GT, exp.GTE, exp.LT, exp.LTE),
-    *(exp.NullSafeEQ, exp.NullSafeNEQ, exp.Between, exp.In),
-)
+
+ExactTargets = Mapping[int, pa.DataType]
+"""The types of the columns that a write fills and that hold no floats, by position."""
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(frozen=True, slots=True, eq=False)
 class _Group:
     """Expressions whose numbers are combined, compared, or put in one column."""
 
@@ -44,20 +45,50 @@ class _Group:
     """Their operands that are no literals."""
 
 
-def exact_literals(probe: Probe) -> list[Edit]:
+@dataclass(frozen=True, slots=True)
+class _Route:
+    """One way that a column takes through subqueries, from the group that makes it to a use."""
+
+    groups: list[_Group]
+    position: int | None = None
+    """Its place in the statement's result, if it ends there and no `*` hides the place."""
+
+
+def float_literals(tree: exp.Expr) -> list[exp.Expr]:
+    """Return the literals that DataFusion reads as floats."""
+    return [node for node in tree.find_all(exp.Literal) if _is_read_as_float(node)]
+
+
+def exact_literals(probe: Probe, targets: ExactTargets) -> list[Edit]:
     """Return the edits that turn float literals into decimals, where decimals are meant."""
-    floats = [node for node in probe.tree.find_all(exp.Literal) if _is_read_as_float(node)]
+    floats = float_literals(probe.tree)
     computed, chosen = _groups(floats, computes=True), _groups(floats, computes=False)
-    probe.ask(other for group in (*computed, *chosen) for other in group.others)
-    edits: dict[int, Edit | None] = {}
+    routes = [_routes(group) for group in computed]
+    groups = [*computed, *chosen, *(g for each in routes for route in each for g in route.groups)]
+    probe.ask(other for group in groups for other in group.others)
+    sizes: dict[int, tuple[int, int]] = {}
     for group in chosen:
         # As in `coalesce(price, 0.1)`, which is a decimal already, and must keep its type.
         if _has_only_exact_operands(group, probe) and _has_a_decimal(group, probe):
-            edits |= {id(each): _as_decimal(each, _FLOAT_AS_DECIMAL) for each in group.literals}
-    for group in computed:
-        if _has_only_exact_operands(group, probe) and _is_meant_exactly(group, probe):
-            edits |= {id(each): _as_decimal(each, (1, 0)) for each in group.literals}
-    return [edit for edit in edits.values() if edit]
+            sizes |= dict.fromkeys(map(id, group.literals), _FLOAT_AS_DECIMAL)
+    for group, onward in zip(computed, routes, strict=True):
+        if not _has_only_exact_operands(group, probe):
+            continue
+        size = (1, 0) if _is_meant_exactly(group, probe) else None
+        asked = [_size_asked_for(route, targets, probe) for route in onward]
+        if size is None and asked and all(asked):  # One use as a float keeps the column a float.
+            size = max(filter(None, asked))
+        if size:
+            sizes |= dict.fromkeys(map(id, group.literals), size)
+    repeats = list(_repeats_in_grouping(probe)) if sizes else []
+    while unlike := next((e for e in repeats if len({sizes.get(id(n)) for n in e}) > 1), None):
+        # They stay floats, and so do the literals that they are combined or compared with.
+        for literal in (
+            each for group in _groups(unlike, computes=True) for each in group.literals
+        ):
+            sizes.pop(id(literal), None)
+    edits = (_as_decimal(each, sizes[id(each)]) for each in floats if id(each) in sizes)
+    return [edit for edit in edits if edit]
 
 
 def _is_meant_exactly(group: _Group, probe: Probe) -> bool:
@@ -69,19 +100,69 @@ def _is_meant_exactly(group: _Group, probe: Probe) -> bool:
         if cast.to.this in exp.DataType.INTEGER_TYPES:
             return is_large
         return cast.to.this in exp.DataType.TEXT_TYPES and any(map(_is_too_long, texts))
-    if isinstance(root, _COMPARISONS) or _tested_by_case(root):
+    if _is_a_comparison(root):
         return is_large or _has_a_decimal(group, probe) or any(map(_is_too_long, texts))
-    if not _is_a_column(root):
-        return False
-    if _is_only_cast_to_decimal(root, probe.tree):
-        return True
-    if root.find(exp.Array):
-        return False  # A vector stays a vector, however its numbers were printed.
-    if root.alias.startswith(NEW_VALUE):
-        return _has_a_decimal(group, probe) or any(map(_is_rounded, texts))
-    # `3.14159265358979323846 * r` is a float, as any product with a point in it.
-    is_computed = any(each.find(*_ARITHMETIC, exp.Round) for each in group.roots)
-    return any(_is_too_long(text) for text in texts if text.isdigit() or not is_computed)
+    is_whole = all(map(str.isdigit, texts))  # An integer beyond 64 bits is no float.
+    return _is_a_scalar_column(root) and is_whole and any(map(_is_too_long, texts))
+
+
+def _routes(first: _Group) -> list[_Route]:
+    """Follow a column through subqueries, to the expressions that use it and to the result."""
+    routes: list[_Route] = []
+    pending, seen = [[first]], {id(first.roots[0])}
+    while pending:
+        groups = pending.pop()
+        if not _is_a_scalar_column(root := groups[-1].roots[0]):
+            routes.append(_Route(groups))
+            continue
+        uses = uses_of(root)
+        routes += [_Route(groups, position) for position in uses.outputs]
+        for use in uses.nodes:
+            group = _group_of(use, computes=True, without=uses.nodes)
+            if id(group.roots[0]) not in seen:
+                seen.add(id(group.roots[0]))
+                pending.append([*groups, group])
+    return routes
+
+
+def _size_asked_for(route: _Route, targets: ExactTargets, probe: Probe) -> tuple[int, int] | None:
+    """Return the least precision and scale of the decimal that this use asks for, if it does."""
+    first, *later = groups = route.groups
+    if any(each.literals or not _has_only_exact_operands(each, probe) for each in later):
+        return None
+    if later and _is_meant_exactly(groups[-1], probe):
+        return 1, 0
+    meets_a_decimal = any(_has_a_decimal(each, probe) for each in groups)
+    if route.position is not None and (target := targets.get(route.position)) is not None:
+        # SQLite keeps a decimal as a float, which the 17 digits of that float still fit.
+        loses_digits = _is_too_long if pa.types.is_floating(target) else _is_rounded
+        is_rounded = any(loses_digits(literal.name) for literal in first.literals)
+        if is_rounded or (meets_a_decimal and not is_text(target)):
+            return 1, 0
+    is_computed = any(root.find(*_ARITHMETIC, exp.Round) for each in groups for root in each.roots)
+    return _FLOAT_AS_DECIMAL if later and meets_a_decimal and not is_computed else None
+
+
+def _is_a_comparison(root: exp.Expr) -> bool:
+    return isinstance(root, COMPARISONS) or bool(_tested_by_case(root))
+
+
+def _is_a_scalar_column(root: exp.Expr) -> bool:
+    """A vector stays a vector, however its numbers were printed."""
+    return is_a_column(root) and not isinstance(root, COMPARISONS) and not root.find(exp.Array)
+
+
+def _repeats_in_grouping(probe: Probe) -> Iterator[tuple[exp.Expr, ...]]:
+    """Yield each literal of a GROUP BY with its repeats, which must have the same type as it."""
+    numbers = twin_numbers(probe.tree, probe.template, minds_tables=False)
+    for select in probe.tree.find_all(exp.Select):
+        group, items = select.args.get("group"), select.expressions
+        for key in group.expressions if group else ():
+            named = (e for n, e in enumerate(items, 1) if key.name in (str(n), e.alias or None))
+            number = numbers[id(next(named, key).unalias())]
+            nodes = select.dfs(prune=lambda e: isinstance(e, exp.Where | exp.Join | exp.AggFunc))
+            repeats = [float_literals(e.unnest()) for e in nodes if numbers[id(e)] == number]
+            yield from zip(*repeats, strict=True)
 
 
 def _has_only_exact_operands(group: _Group, probe: Probe) -> bool:
@@ -128,16 +209,19 @@ def _groups(literals: Sequence[exp.Expr], *, computes: bool) -> list[_Group]:
     for literal in literals:
         if id(literal) in seen:
             continue
-        root = literal
-        while not isinstance(root, _COMPARISONS) and (parent := _user_of(root, computes)):
-            root = parent
-        roots = (computes and _tested_by_case(root)) or _whole_column(root)
-        leaves = [leaf for each in roots for leaf in _leaves(each, computes)]
-        floats = list(filter(_is_read_as_float, leaves))
-        others = [e for e in leaves if not (isinstance(e, exp.Null) or e.is_number)]
-        groups.append(_Group(roots, floats, others))
-        seen.update(map(id, floats))
+        groups.append(_group_of(literal, computes=computes))
+        seen.update(map(id, groups[-1].literals))
     return groups
+
+
+def _group_of(root: exp.Expr, *, computes: bool, without: Sequence[exp.Expr] = ()) -> _Group:
+    while not isinstance(root, COMPARISONS) and (parent := _user_of(root, computes)):
+        root = parent
+    roots = (computes and _tested_by_case(root)) or whole_column(root)
+    left_out = set(map(id, without))
+    leaves = [e for each in roots for e in _leaves(each, computes) if id(e) not in left_out]
+    others = [e for e in leaves if not (isinstance(e, exp.Null) or e.is_number)]
+    return _Group(roots, list(filter(_is_read_as_float, leaves)), others)
 
 
 def _operands(node: exp.Expr, computes: bool) -> list[exp.Expr]:
@@ -147,7 +231,7 @@ def _operands(node: exp.Expr, computes: bool) -> list[exp.Expr]:
     if isinstance(node, exp.Case):
         results = [*(branch.args["true"] for branch in node.args["ifs"]), node.args.get("default")]
         return [result for result in results if result is not None]
-    if isinstance(node, _CHOICES) or (computes and isinstance(node, _ARITHMETIC + _COMPARISONS)):
+    if isinstance(node, _CHOICES) or (computes and isinstance(node, _ARITHMETIC + COMPARISONS)):
         return list(node.iter_expressions())
     return []
 
@@ -179,28 +263,6 @@ def _tested_by_case(node: exp.Expr) -> list[exp.Expr]:
     return [case.this, *(branch.this for branch in case.args["ifs"])]
 
 
-def _is_a_column(node: exp.Expr) -> bool:
-    """Return whether the expression is an item of a SELECT or a cell of VALUES."""
-    row = node.parent
-    if isinstance(row, exp.Tuple):
-        return isinstance(row.parent, exp.Values)
-    return isinstance(row, exp.Select) and node.arg_key == "expressions"
-
-
-def _whole_column(node: exp.Expr) -> list[exp.Expr]:
-    """Return the expression, or all that share its column of a VALUES list or a UNION."""
-    if not _is_a_column(node) or (row := node.parent) is None or (index := node.index) is None:
-        return [node]
-    if isinstance(row.parent, exp.Values):
-        rows = row.parent.expressions
-    else:
-        while isinstance(row.parent, exp.SetOperation):
-            row = row.parent
-        rows = list(row.dfs(prune=lambda each: not isinstance(each, exp.SetOperation)))
-        rows = [each for each in rows if isinstance(each, exp.Select)]
-    return [each.expressions[index] for each in rows if index < len(each.expressions)]
-
-
 def _is_cast_to_decimal(node: exp.Expr) -> bool:
     cast = node.parent
     if isinstance(cast, exp.Anonymous) and cast.name.lower() in ("arrow_cast", "arrow_try_cast"):
@@ -208,17 +270,3 @@ def _is_cast_to_decimal(node: exp.Expr) -> bool:
     if not isinstance(cast, exp.Cast):
         return False
     return any(each.this == exp.DataType.Type.DECIMAL for each in cast.to.find_all(exp.DataType))
-
-
-def _is_only_cast_to_decimal(cell: exp.Expr, tree: exp.Expr) -> bool:
-    """Return whether this column of a subquery or of VALUES is never used but in such a cast."""
-    name, table = cell.alias or f"column{(cell.index or 0) + 1}", cell
-    while found := table.find_ancestor(exp.Values, exp.Subquery, exp.CTE):
-        table = found  # The table that names the column may be one around it, as in `WITH v(x)`.
-        if names := table.alias_column_names[cell.index :]:
-            name = names[0]
-            break
-    if table is cell:
-        return False
-    uses = [each for each in tree.find_all(exp.Column) if each.name.lower() == name.lower()]
-    return bool(uses) and all(map(_is_cast_to_decimal, uses))

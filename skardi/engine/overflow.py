@@ -20,7 +20,7 @@ from sqlglot import exp
 from skardi.columns.types import decimal, type_name
 from skardi.domain.errors import excerpt
 from skardi.engine.probe import Probe, labelled
-from skardi.engine.syntax import span_of, without_parentheses
+from skardi.engine.syntax import COMPARISONS, span_of, without_parentheses
 from skardi.engine.template import Edit, Span, refusal
 
 ESTIMATE = "skardi_estimate"
@@ -77,6 +77,9 @@ def overflow_checks(probe: Probe) -> list[Check]:
     totals = [*probe.tree.find_all(exp.Sum, exp.Avg), *means]
     if totals and re.search(r"\|>\s*AGGREGATE\b", probe.template.sql, re.IGNORECASE):
         raise refusal("the pipe operator AGGREGATE takes no function around an aggregate")
+    operands += [
+        each for node in operations for each in _compared_in_filter(node) if not each.is_int
+    ]
     probe.ask([*operations, *operands, *map(_whole_call, totals)])
     checks = [*_arithmetic_checks(operations, probe), *(_total_check(t, probe) for t in totals)]
     return [check for check in checks if check]
@@ -92,7 +95,7 @@ def _check(
     """Replace the expression with a call of `compute`, which raises if the result does not fit."""
     if (span := span_of(node)) is None:
         return None
-    name = f"checked_{probe.number(node)}"
+    name = f"checked_{probe.number(node)}_{result.id}"  # A repeat in a filter may be wider.
 
     def call(*arrays: pa.Array) -> pa.Array:
         try:
@@ -191,12 +194,38 @@ def _formula_check(root: exp.Expr, parts: set[int], probe: Probe) -> Check | Non
     if is_safe or len(spans) < len(leaves):
         return None
     arguments = [((s,), _integer_type(leaf, probe)) for s, leaf in zip(spans, leaves, strict=True)]
-    return _check(root, probe, arguments, result, partial(_evaluate, formula, result))
+    assert result is not None
+    working = result
+    if (compared := _compared_in_filter(root)) and all(_integer_type(e, probe) for e in compared):
+        working = result if result == pa.uint64() else pa.int64()
+        result = pa.int64() if result.bit_width < 64 else pa.decimal128(38, 0)
+    return _check(root, probe, arguments, result, partial(_evaluate, formula, working, result))
 
 
-def _evaluate(formula: Formula, result: pa.DataType, *arrays: pa.Array) -> pa.Array:
+def _compared_in_filter(node: exp.Expr) -> list[exp.Expr]:
+    """Return what a formula is compared with, if that is one of several conditions of a filter.
+
+    The conditions are evaluated in any order, so the formula also meets the rows that another one
+    rejects. It is given a wider type there. A key keeps its own, to be looked up or joined quickly.
+    """
+    while isinstance(node.parent, exp.Paren):
+        node = node.parent
+    test = node.parent
+    if not isinstance(test, COMPARISONS) or not node.find(exp.Column):
+        return []
+    others = [without_parentheses(each) for each in test.iter_expressions() if each is not node]
+    clause = test.find_ancestor(exp.Where, exp.Join, exp.Select)
+    is_key = isinstance(test, exp.EQ) and others[0].find(exp.Column)
+    if is_key or clause is None or isinstance(clause, exp.Select):
+        return []
+    return others if clause.find(exp.Connector) else []
+
+
+def _evaluate(
+    formula: Formula, working: pa.DataType, result: pa.DataType, *arrays: pa.Array
+) -> pa.Array:
     try:
-        return _apply(formula, _CHECKED, [each.cast(result) for each in arrays]).cast(result)
+        return _apply(formula, _CHECKED, [each.cast(working) for each in arrays]).cast(result)
     except pa.ArrowInvalid:
         # One step has overflowed, but the whole may still fit, as in `a + b - c`.
         rows = zip(*(each.to_pylist() for each in arrays), strict=True)

@@ -28,7 +28,7 @@ class Planning:
         if not rewrite.edits:
             return session.optimise(frame)
         # A column with no alias is named after its expression, as the user wrote it.
-        return session.optimise(self._frame(rewrite), frame.schema().names)
+        return session.optimise(self._frame(rewrite), frame.schema().names, rewrite.types)
 
     def analyse(self, rewrite: Rewrite) -> str:
         return self._session.analyse(*self._edited(rewrite))
@@ -39,6 +39,9 @@ class Planning:
         except SkardiError as error:
             return any(check.problem == error.message for check in rewrite.checks)
         return True
+
+    def result_types(self, rewrite: Rewrite) -> list[pa.DataType]:
+        return list(self._session.optimise(self._frame(rewrite)).schema.types)
 
     def _frame(self, rewrite: Rewrite) -> DataFrame:
         return self._session.plan(*self._edited(rewrite))

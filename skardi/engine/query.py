@@ -14,6 +14,7 @@ from skardi.engine import template
 from skardi.engine.catalog import Reference
 from skardi.engine.clauses import refuse_ignored_clauses
 from skardi.engine.in_lists import kept_apart
+from skardi.engine.literals import ExactTargets, float_literals
 from skardi.engine.native import Native
 from skardi.engine.operators import refuse_distance_operators
 from skardi.engine.parameters import Arguments, Parameter
@@ -35,8 +36,11 @@ class Query:
         declared: Mapping[str, ParameterSpec] | None = None,
         *,
         takes_supplied: bool = False,
+        targets: ExactTargets | None = None,
     ) -> None:
         self.spec = spec
+        self._targets = targets or {}
+        self._variants: dict[object, Query] = {}
         self.declared = declared or spec.parameters
         try:
             self.template = template.parse(spec.sql)
@@ -67,6 +71,16 @@ class Query:
                 if parameter.is_secret:  # The one that was meant would be logged.
                     raise problem
                 log.warning(problem.message)
+
+    def written_to(self, targets: ExactTargets) -> "Query":
+        """Return the query as a write must run it, whose literals are exact for these columns."""
+        key = tuple(targets.items())
+        if key not in self._variants:
+            variant = self
+            if targets and self.tree and float_literals(self.tree):
+                variant = Query(self.spec, self.declared, takes_supplied=True, targets=targets)
+            self._variants[key] = variant
+        return self._variants[key]
 
     def value(self, number: int, arguments: Arguments) -> pa.Scalar:
         """Of the nth placeholder."""
@@ -103,7 +117,7 @@ class Query:
         for known, found in self.rewrites:
             if known == types:
                 return found
-        found = rewrite(self.template, self.tree, planner)
+        found = rewrite(self.template, self.tree, planner, self._targets)
         self.rewrites = [(types, found), *self.rewrites][:_MOST_REWRITES]
         return found
 

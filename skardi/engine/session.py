@@ -18,8 +18,8 @@ from datafusion import (
 from datafusion import catalog as catalogs
 
 from skardi.columns.scans import Scan
-from skardi.columns.types import quote
-from skardi.domain.errors import ErrorType, MayDependOnValues, SkardiError, did_you_mean
+from skardi.columns.types import quote, type_name
+from skardi.domain.errors import ErrorType, MayDependOnValues, SkardiError, did_you_mean, excerpt
 from skardi.domain.limits import MIB
 from skardi.domain.object_stores import without_reply
 from skardi.engine import pushdown
@@ -57,6 +57,22 @@ class Planned:
     schema: pa.Schema
     scans: dict[Reference, Scan]
     """What it needs of each streamed table."""
+    casts: Sequence[int] = ()
+    """The positions of the columns that the plan gives in another type than the schema's."""
+
+    def restored(self, batch: pa.RecordBatch) -> pa.RecordBatch:
+        """Return the batch with the schema's types."""
+        for position in self.casts:
+            field = self.schema.field(position)
+            try:
+                batch = batch.set_column(position, field.name, batch[position].cast(field.type))
+            except pa.ArrowInvalid:
+                raise SkardiError(
+                    ErrorType.QUERY_EXECUTION_ERROR,
+                    f"column {excerpt(field.name)} overflows its type, {type_name(field.type)}; "
+                    "cast an operand to DECIMAL(38, 0)",
+                ) from None
+        return batch
 
     @property
     def has_lost_a_part(self) -> bool:
@@ -133,8 +149,13 @@ class Session:
         finally:
             self.context.sql("RESET datafusion.optimizer.max_passes")
 
-    def optimise(self, frame: DataFrame, names: Sequence[str] = ()) -> Planned:
-        """Optimise the plan, and give the result's columns these names, if there are any.
+    def optimise(
+        self,
+        frame: DataFrame,
+        names: Sequence[str] = (),
+        types: Mapping[int, pa.DataType] | None = None,
+    ) -> Planned:
+        """Optimise the plan, and give the result's columns these names and types, if there are any.
 
         Only this settles the result's types: a UNION, for one, has had its first branch's.
         """
@@ -145,9 +166,12 @@ class Session:
             raise self.refusal(error) from None
         if names:
             schema = pa.schema(map(pa.Field.with_name, schema, names))
+        for position, kind in (types or {}).items():
+            schema = schema.set(position, schema.field(position).with_type(kind))
         schemas = {name: dataset.schema for name, (_, dataset) in self._datasets.items()}
         scans = pushdown.scans_of(plan, schemas) if schemas else {}
-        return Planned(frame, plan, schema, {self._datasets[n][0]: s for n, s in scans.items()})
+        by_table = {self._datasets[name][0]: scan for name, scan in scans.items()}
+        return Planned(frame, plan, schema, by_table, tuple(types or ()))
 
     def check_executable(self, planned: Planned) -> None:
         try:
@@ -241,7 +265,7 @@ class Session:
             # Nor through another frame, in which now() would be later than in the pushed filters.
             for batch in planned.frame.execute_stream():
                 stop.check()
-                yield batch.to_pyarrow()
+                yield planned.restored(batch.to_pyarrow())
             self._execution.scope.run_checks()
         except SkardiError:
             raise

@@ -13,6 +13,11 @@ from skardi.engine.template import Dialect, Span, Template, tokenise
 
 logging.getLogger("sqlglot").setLevel(logging.ERROR)
 
+COMPARISONS = (
+    *(exp.EQ, exp.NEQ, exp.GT, exp.GTE, exp.LT, exp.LTE),
+    *(exp.NullSafeEQ, exp.NullSafeNEQ, exp.Between, exp.In),
+)
+
 _SPAN = "skardi_span"
 _STAND_INS = {"VALUES": "VALUES (:p{})", "[": "(:p{})"}
 
@@ -23,6 +28,7 @@ class _Parser(PostgresParser):
     Overriding the `_parse_` methods is how sqlglot's own dialects extend its parser.
     """
 
+    STRING_ALIASES = True
     # To DataFusion `^` is XOR, which binds more loosely than `+`. To Postgres it is a power.
     EXPONENT: ClassVar = {}
     BITWISE: ClassVar = {
@@ -30,6 +36,10 @@ class _Parser(PostgresParser):
         TokenType.CARET: exp.BitwiseXor,
         TokenType.XOR: exp.BitwiseXor,
     }
+
+    def _parse_expression(self) -> exp.Expr | None:
+        first, node = self._curr, super()._parse_expression()
+        return node if isinstance(node, exp.Alias) else self._with_span(first, node)
 
     def _parse_unary(self) -> exp.Expr | None:
         return self._with_span(self._curr, super()._parse_unary())

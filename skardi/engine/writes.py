@@ -10,9 +10,6 @@ from skardi.columns.types import quote
 from skardi.engine.catalog import Reference
 from skardi.engine.template import Template, Verb, refusal
 
-NEW_VALUE = "skardi_new_"
-"""How the name of a column begins if it holds values to write."""
-
 _OPENING = (TokenType.L_PAREN, TokenType.L_BRACKET, TokenType.L_BRACE)
 _CLOSING = (TokenType.R_PAREN, TokenType.R_BRACKET, TokenType.R_BRACE)
 _CLAUSES = ("ORDER BY", "GROUP BY", "HAVING", "LIMIT", "OFFSET", "UNION", "EXCEPT", "INTERSECT")
@@ -36,7 +33,7 @@ class Write:
 
     @staticmethod
     def new_value(number: int) -> str:
-        return f"{NEW_VALUE}{number}"
+        return f"skardi_new_{number}"
 
     def selects(self, key: Sequence[str] = ()) -> tuple[str, ...]:
         """The rows to insert; or for each row to change, its new values and then its key."""

@@ -9,7 +9,7 @@ from typing import Any
 import pyarrow as pa
 
 from skardi.columns import fit
-from skardi.columns.assignment import assign, assigned_schema
+from skardi.columns.assignment import assign, assigned_schema, wants_exact_digits
 from skardi.columns.fit import Slot
 from skardi.columns.invisible import invisible_names
 from skardi.domain.errors import ErrorType, SkardiError, did_you_mean, excerpt
@@ -81,7 +81,8 @@ def target(bench: Workbench, write: Write) -> Target:
 def prepare(bench: Workbench, write: Write, arguments: Arguments) -> Prepared:
     """Plan the write, and refuse one that cannot work. Nothing is read or changed."""
     to = target(bench, write)
-    queries = [bench.query(sql) for sql in write.selects(to.shape.key)]
+    exact = {n: slot.type for n, slot in enumerate(to.slots) if wants_exact_digits(slot)}
+    queries = [bench.query(sql).written_to(exact) for sql in write.selects(to.shape.key)]
     width = None if write.verb is Verb.INSERT else len(to.slots)  # Any more columns are the key.
     schemas = [
         assigned_schema(

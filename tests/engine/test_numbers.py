@@ -19,6 +19,8 @@ from tests.kit.databases import DATABASES
 
 MOST = 2**63 - 1
 LONG = "12345678901234567.89"
+PI = "3.14159265358979323846"
+RANKED = "(SELECT id, rank() OVER (ORDER BY id) AS a, rank() OVER (ORDER BY id DESC) AS b FROM t)"
 CENTURIES = 200 * 365 * 86400 * 10**9
 TABLE = pa.table(
     {
@@ -58,9 +60,18 @@ def first_column(project, sql, **given):
         (f"SELECT CAST(CASE WHEN id = 1 THEN {LONG} END AS DECIMAL(20,2)) FROM t LIMIT 1", [LONG]),
         (f"SELECT CAST([{LONG}] AS DECIMAL(20,2)[])[1]", [LONG]),
         (f"SELECT CAST({LONG} AS VARCHAR)", [LONG]),
-        (f"SELECT {LONG}", [LONG]),
         (f"SELECT arrow_cast(+{LONG}, 'Decimal128(20, 2)')", [LONG]),
-        (f"VALUES ({LONG}), (1234567.89)", [LONG, "1234567.89"]),
+        (f"SELECT CAST({LONG} AS DECIMAL(20,2)) 'x'", [LONG]),
+        (f"WITH k AS (SELECT {LONG} AS p) SELECT m FROM t, k WHERE m = k.p", [LONG]),
+        (f"SELECT m FROM t WHERE m IN (SELECT * FROM (VALUES ({LONG})))", [LONG]),
+        (
+            f"SELECT (y + 1)::DECIMAL(20,2) - 1 FROM (SELECT x AS y FROM (VALUES ({LONG})) v(x))",
+            [LONG],
+        ),
+        (
+            "SELECT coalesce(nullif(m, m), p) FROM t, (SELECT 1234567.89 AS p) LIMIT 1",
+            ["1234567.89"],
+        ),
         ("SELECT CAST(1.234567890123456789e16 AS DECIMAL(20,2))", [LONG]),
         ("SELECT CAST(.1 AS DECIMAL(38,30))", ["0.1"]),
         ("SELECT CAST(1.005 AS DECIMAL(5,2))", ["1.01"]),
@@ -125,6 +136,24 @@ def test_a_literal_that_is_meant_as_a_decimal_keeps_its_digits(numbers, sql, exp
         "SELECT arrow_cast(id, 'Dictionary(Int32, Int64)') + 1 FROM t",
         "WITH RECURSIVE r AS (SELECT 1 AS n UNION ALL SELECT n + 1 FROM r WHERE n < 5) SELECT sum(n) FROM r",
         "SELECT id FROM t |> WHERE id + 1 > 2 |> SELECT id * 2 AS x",
+        f"SELECT {PI}, CASE WHEN id > 1 THEN 0.33333333333333333 ELSE 1 END FROM t",
+        f"WITH k AS (SELECT {PI} AS p) SELECT 180 / p, p * p * p, power(p, id) FROM k, t",
+        f"WITH k AS (SELECT {PI} AS p) SELECT *, CAST(p AS DECIMAL(5, 2)) AS d FROM k",
+        f"SELECT 1 / avg(x) FROM (VALUES ({PI}), (0.5)) v(x)",
+        "WITH k AS (SELECT 0.07 AS p) SELECT id / p FROM t, k WHERE id > 2 AND CAST(p AS DECIMAL(3, 2)) > 0",
+        "SELECT m * 1.1 AS x, count(*) FROM t WHERE id > 2 GROUP BY m * 1.1 HAVING m * 1.1 > 0.5",
+        "SELECT m * 1.1, CAST(m * 1.1 AS DECIMAL(30, 2)) AS x FROM t WHERE id > 2 GROUP BY 1",
+        "SELECT g, sum(f), avg(id) FROM t GROUP BY g ORDER BY 2, 3",
+        "SELECT count(DISTINCT g), sum(id), sum(m) FROM t GROUP BY i8",
+        f"SELECT id FROM {RANKED} WHERE a > b AND a - b > 1",
+        f"SELECT x.id FROM {RANKED} x JOIN {RANKED} y ON x.a - y.a = 1",
+        f"SELECT min(id), count(*) FROM {RANKED} GROUP BY b - a",
+        f"SELECT * FROM (SELECT id, a - b AS gap FROM {RANKED}) WHERE gap = 1",
+        f"SELECT a - b, (a - b) + 1 FROM {RANKED} WHERE a - b IN (1, 3)",
+        f"SELECT (a - b) / a, avg(a - b) OVER () FROM {RANKED} WHERE a > b",
+        "WITH s AS (SELECT id, row_number() OVER (PARTITION BY g ORDER BY id) - row_number() OVER (ORDER BY id) AS island FROM t) SELECT min(id), max(id) FROM s GROUP BY island",
+        "SELECT id FROM t WHERE id <> 1 AND id <> 3 AND i32 * i32 > 0",
+        "SELECT id FROM t WHERE abs(id - 3) = 1 AND big * big > 1",
         f"SELECT {' + '.join(['id'] * 100)} FROM t",
     ],
 )
@@ -170,6 +199,15 @@ def test_an_overflow_is_an_error_that_names_the_expression(numbers, expression):
     [
         "SELECT g, sum(big) FROM t GROUP BY g",
         "SELECT g FROM t GROUP BY g HAVING sum(big) < 0",
+        "SELECT g, sum(big) FROM t GROUP BY 1 ORDER BY 2 DESC",
+        "SELECT g, sum(big) 'total' FROM t GROUP BY g",
+        "SELECT DISTINCT sum(big) FROM t GROUP BY g HAVING sum(big) <> 0 ORDER BY sum(big)",
+        "SELECT g, sum(big) FROM t GROUP BY ROLLUP (g) ORDER BY 1, 2",
+        "SELECT g, sum(big) FROM t GROUP BY g UNION SELECT 1, 2 ORDER BY 2",
+        "SELECT * FROM (SELECT g, sum(big) FROM t GROUP BY g ORDER BY 2 LIMIT 1)",
+        "SELECT g, sum(big) FROM t GROUP BY g QUALIFY rank() OVER (ORDER BY sum(big)) = 1 ORDER BY 2",
+        f"SELECT a - b FROM {RANKED}",
+        f"SELECT * FROM (SELECT a - b AS gap FROM {RANKED}) WHERE gap < 0",
         "SELECT id FROM t WHERE id > (SELECT sum(big) FROM t WHERE g = 1)",
         "WITH s AS (SELECT sum(big) AS x FROM t WHERE g = 1) SELECT CAST(x AS DOUBLE) FROM s",
         "SELECT count(*) FROM t WHERE big + 1 < 0",
@@ -182,6 +220,19 @@ def test_an_overflow_is_an_error_that_names_the_expression(numbers, expression):
 def test_an_overflow_is_found_anywhere_in_a_query(numbers, sql):
     with pytest.raises(SkardiError, match=r"(?i)overflow"):
         numbers.table(sql)
+
+
+@pytest.mark.parametrize(
+    ("sql", "expected"),
+    [
+        (f"SELECT id FROM {RANKED} WHERE a - b < 0 ORDER BY id", [1, 2]),
+        (f"SELECT id FROM {RANKED} ORDER BY b - a", [4, 3, 2, 1]),
+        (f"SELECT CAST(a - b AS BIGINT) FROM {RANKED} ORDER BY id", [-3, -1, 1, 3]),
+        ("SELECT id FROM t WHERE id > 0 AND big * 2 > 2", [1]),
+    ],
+)
+def test_a_value_that_is_only_compared_need_not_fit_its_type(numbers, sql, expected):
+    assert first_column(numbers, sql) == expected
 
 
 def test_the_advice_for_an_overflow_gives_the_true_value(numbers):
@@ -243,7 +294,15 @@ def test_a_query_that_cannot_be_edited_still_runs_and_warns(project, caplog, sql
     with caplog.at_level(logging.WARNING):
         assert project.rows(sql) == [(3,)]
 
-    assert "DataFusion's own rules apply to" in caplog.text
+    assert "its integers can wrap around" in caplog.text
+    assert "ive each computed column an alias" in caplog.text
+
+
+def test_a_query_that_cannot_be_edited_does_not_warn_if_it_computes_nothing(project, caplog):
+    with caplog.at_level(logging.WARNING):
+        assert project.rows("VALUES ('a-b'), ('c') |> AGGREGATE count(*) AS n") == [(2,)]
+
+    assert not caplog.text
 
 
 def test_a_job_whose_sum_overflows_writes_nothing(numbers):
@@ -284,6 +343,32 @@ def test_a_literal_is_written_to_a_decimal_column_exactly(project):
         (Decimal("99999999999999.99"), 0.1),
         (-Decimal(LONG), 1e300),
     ]
+
+
+@pytest.mark.parametrize("kind", ["sqlite", "postgres"])
+def test_a_long_literal_is_a_float_for_a_float_column_and_exact_for_text(project, kind):
+    database = DATABASES[kind](project)
+    database.run("CREATE TABLE p (id INT PRIMARY KEY, f DOUBLE PRECISION, s TEXT)")
+
+    project.call(f"INSERT INTO db.p VALUES (1, 40.712775999999998, {LONG}), (2, 0, '')")
+    project.call(f"UPDATE db.p SET f = {PI}, s = {PI} WHERE id = 2")
+    project.call(f"INSERT INTO db.p SELECT * FROM (VALUES (3, {PI}, {LONG}))")
+    project.call(f"INSERT INTO db.p WITH k AS (SELECT {PI} AS a, {PI} AS b) SELECT 4, a, b FROM k")
+
+    assert project.rows("SELECT f, s FROM db.p ORDER BY id") == [
+        (40.712775999999998, LONG),
+        *[(float(PI), PI), (float(PI), LONG), (float(PI), PI)],
+    ]
+
+
+def test_sqlites_numeric_takes_the_digits_of_a_float_and_rounds_no_others(project):
+    project.database("db", "CREATE TABLE p (m NUMERIC)")
+
+    project.call("INSERT INTO db.p VALUES (40.712775999999998)")
+    with pytest.raises(SkardiError, match="would be rounded"):
+        project.call(f"INSERT INTO db.p VALUES ({LONG})")
+
+    assert project.rows("SELECT m FROM db.p") == [(40.712775999999998,)]
 
 
 def test_arithmetic_on_parameters_still_reaches_the_database(project):
