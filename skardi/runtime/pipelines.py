@@ -1,7 +1,7 @@
 """Pipelines, from a request to its answer. Every surface calls this."""
 
 import threading
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
@@ -100,16 +100,8 @@ class Pipelines:
                 discreetly(pipeline.spec.secrets),
             ):
                 arguments = self.bind(pipeline, given)
-                if pipeline.write is not None:
-                    with (
-                        writes.blaming_parameters(arguments.values, bool(pipeline.spec.secrets)),
-                        self._bench.engine.blaming(pipeline.query, arguments),
-                    ):
-                        return self._write(pipeline, pipeline.write, arguments, caller, stop)
-                table, warnings = self._read(pipeline, arguments, stop)
-                if opens_shortcut:
-                    self._shortcuts.open(pipeline, arguments, table.num_rows)
-                return Answer(table, warnings=warnings)
+                with _never_blaming(pipeline.spec.secrets):
+                    return self._answer(pipeline, arguments, caller, stop, opens_shortcut)
         except SkardiError as error:
             raise self._as_answered(error, stop) from error
 
@@ -127,6 +119,25 @@ class Pipelines:
                 for stop in self._active:
                     stop.request()
             self._changed.wait_for(lambda: not any(self._active.values()))
+
+    def _answer(
+        self,
+        pipeline: Pipeline,
+        arguments: Arguments,
+        caller: Caller,
+        stop: Stop,
+        opens_shortcut: bool,
+    ) -> Answer:
+        if pipeline.write is not None:
+            with (
+                writes.blaming_parameters(arguments.values, bool(pipeline.spec.secrets)),
+                self._bench.engine.blaming(pipeline.query, arguments),
+            ):
+                return self._write(pipeline, pipeline.write, arguments, caller, stop)
+        table, warnings = self._read(pipeline, arguments, stop)
+        if opens_shortcut:
+            self._shortcuts.open(pipeline, arguments, table.num_rows)
+        return Answer(table, warnings=warnings)
 
     def _read(
         self, pipeline: Pipeline, arguments: Arguments, stop: Stop
@@ -196,6 +207,17 @@ class Pipelines:
                 ErrorType.QUERY_EXECUTION_ERROR, error.message, {**details, "cause": tag}
             )
         return error
+
+
+@contextmanager
+def _never_blaming(secrets: Collection[str]) -> Iterator[None]:
+    """Withhold why a secret's value made the query fail, as with any other failure of it."""
+    try:
+        yield
+    except SkardiError as error:
+        if error.details.get("parameter") not in secrets:
+            raise
+        raise SkardiError(ErrorType.QUERY_EXECUTION_ERROR, error.message, error.details) from None
 
 
 def _counted(written: Written) -> Answer:

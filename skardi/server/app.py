@@ -30,6 +30,7 @@ from skardi.server.origins import Exposure, Origins
 from skardi.server.pipeline_routes import pipeline_routes
 from skardi.server.repeats import Repeats
 from skardi.server.responses import render_error
+from skardi.server.routing import HeadRouter
 from skardi.server.run_routes import run_routes
 from skardi.server.schedule_routes import schedule_routes
 from skardi.server.service_routes import service_routes
@@ -72,7 +73,7 @@ def _review_tokens(runtime: wiring.Runtime) -> None:
 
 
 def create_app(runtime: wiring.Runtime, guard: Guard) -> App:
-    app = Sanic("skardi", configure_logging=False, env_prefix=None)
+    app = Sanic("skardi", router=HeadRouter(), configure_logging=False, env_prefix=None)
     app.config.update(
         ACCESS_LOG=False,
         MOTD=False,

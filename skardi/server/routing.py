@@ -2,12 +2,15 @@
 
 from collections.abc import Callable, Iterable, Mapping
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import partial
 from inspect import iscoroutinefunction
 from typing import Any
 
 from sanic import Blueprint, HTTPResponse, Request
+from sanic.exceptions import MethodNotAllowed
+from sanic.router import Router
 
 from skardi.domain.access import SEE, Need
 from skardi.domain.callers import is_restraint
@@ -18,6 +21,8 @@ from skardi.server.requests import access, flag, in_thread, invalid
 from skardi.server.responses import reply
 
 Handler = Callable[..., Any]
+
+_STREAMS = ("text/event-stream", "application/octet-stream")
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -34,6 +39,18 @@ class Operation:
     query: Mapping[str, Schema] = field(default_factory=dict)
     is_about_all: bool = False
     """Whether a scope that is narrowed to some names will not do."""
+
+
+class HeadRouter(Router):
+    """Answers HEAD by the route for GET. Sanic then leaves the body out."""
+
+    def get(self, path: str, method: str, host: str | None) -> Any:  # type: ignore[override]
+        if method == "HEAD":
+            with suppress(MethodNotAllowed):
+                found = super().get(path, "GET", host)
+                if found[0].ctx.operation.answer not in _STREAMS:
+                    return found
+        return super().get(path, method, host)
 
 
 class Routes:
@@ -73,11 +90,8 @@ class Routes:
                 method, self._prefix + path, need, answer, handler.__doc__ or "", **more
             )
             name = handler.__name__
-            # HEAD is GET without the body, and a stream has no end to wait for.
-            is_whole = answer not in ("text/event-stream", "application/octet-stream")
-            methods = [method, "HEAD"] if method == "GET" and is_whole else [method]
             self.blueprint.add_route(
-                respond, operation.path, methods, name=name, unquote=True, ctx_operation=operation
+                respond, operation.path, [method], name=name, unquote=True, ctx_operation=operation
             )
             return handler
 
