@@ -11,7 +11,7 @@ from typing import Any, TypeVar
 
 import yaml
 
-from skardi.config.protections import reads_as, refusal
+from skardi.config.protections import LIFTED, reads_as, refusal
 from skardi.domain.errors import SkardiError, did_you_mean, nearest
 from skardi.domain.json_values import fits_a_float
 from skardi.domain.limits import Limits
@@ -106,6 +106,8 @@ class Node:
     ) -> str | None:
         """Find a protection in this unknown key: its name, its near miss, or a key within it."""
         if name.startswith("x-"):  # The usual place for notes and YAML anchors.
+            return None
+        if isinstance(self.raw, yaml.ScalarNode) and (name, self.text().lower()) in LIFTED:
             return None
         if reads_as(protections, name, known):
             return name

@@ -8,7 +8,7 @@ import re
 from collections.abc import Collection
 from difflib import get_close_matches
 
-_ACCESS = r"approv|allow|deny|hid(e|den)|mask|read_?only|access|auth$|polic|scope|secret$"
+_ACCESS = r"approv|allow(?!_http$)|deny|hid(e|den)|mask|read_?only|access|auth$|polic|scope|secret$"
 
 OF_A_QUERY = re.compile(
     _ACCESS + r"|expect|max_|min_|limit|timeout|dry_?run|isolation|transaction|"
@@ -28,6 +28,10 @@ OF_A_SOURCE = re.compile(
 
 OF_A_FILE = re.compile(r"^(approval|execution|expect|incremental|parameters)$")
 """At the top of a file and in its `metadata`, where a slip of indentation puts them."""
+
+
+LIFTED = {("nullable", "true"), ("approval", "none")}
+"""With these values, a key asks for no protection."""
 
 
 def reads_as(protections: re.Pattern[str], key: str, known: Collection[str]) -> bool:

@@ -83,12 +83,12 @@ def test_a_source_with_a_protection_that_it_lacks_does_not_load(site, kind, keys
 
 
 def test_keys_that_protect_nothing_still_only_warn(site, caplog):
-    parameters = {"id": {"required": True, "example": 1}}
+    parameters = {"id": {"required": True, "example": 1, "nullable": True}}
     site.pipeline("remove", WRITE, parameters=parameters, author="ada", **{"x-base": {"max": 1}})
-    site.file("t.csv", "n\n1\n", owner="ada", options={"max_connections": 3})
+    site.file("t.csv", "n\n1\n", owner="ada", options={"max_connections": 3, "allow_http": True})
 
     assert list(site.load().pipelines) == ["remove"]
-    assert caplog.text.count("ignored") == 6
+    assert caplog.text.count("ignored") == 8
 
 
 @pytest.mark.parametrize("kind", ["job", "pipeline"])
