@@ -162,23 +162,20 @@ def test_lists_reach_postgres_and_bad_values_are_400s_over_http(project):
     where = "day = ANY({days}) AND key = ANY({keys}) AND n = ANY({ns})"
     project.pipeline("find", f"SELECT id FROM db.e WHERE {where}")
     project.pipeline("drop", f"DELETE FROM db.e WHERE {where}")
-    project.pipeline(
-        "match",
-        "SELECT a.id FROM db.e a, db.e b WHERE a.key ~ {pattern}",
-        parameters={"pattern": {"secret": True}},
-    )
+    matching = "SELECT a.id FROM db.e a, db.e b WHERE a.key ~ {pattern}"
+    project.pipeline("match", matching)
+    project.pipeline("hidden", matching, parameters={"pattern": {"secret": True}})
     given = {"days": ["2026-01-01"], "keys": [KEY], "ns": [0.1, 7]}
     server = project.serve()
 
     assert server.post("/find/execute", given).body["data"] == [{"id": 1}]
     wrong = server.post("/find/execute", given | {"days": [7]})
     assert (wrong.status, "'days'" in wrong.body["error"]) == (400, True)
-    wrong = server.post("/match/execute", {"pattern": "(hush"})
-    assert (wrong.status, "'pattern'" in wrong.body["error"], "hush" in wrong.body["error"]) == (
-        400,
-        True,
-        False,
-    )
+    # Why a secret's value failed is withheld, with the rest of the message.
+    for name, status in (("match", 400), ("hidden", 500)):
+        wrong = server.post(f"/{name}/execute", {"pattern": "(hush"})
+        said = wrong.body["error"]
+        assert (wrong.status, "'pattern'" in said, "hush" in said) == (status, True, False)
     assert server.post("/drop/execute", given).body["data"] == [{"count": 1}]
 
 
